@@ -1,0 +1,112 @@
+"""Rows cut into blocks that fit in the cache, and loops over those blocks."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmix.arrays import Tree, choose, on_cpu, take, zeros_of
+from jaxmix.data.mesh import Spread, join_shards
+from jaxmix.data.rows import Data, Rows
+
+T = TypeVar("T")
+
+_SMALLEST_BUCKET = 128
+_LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
+
+
+def bucket(n: int) -> int:
+    """The length to pad n rows to, so that data of similar lengths shares compiled code."""
+    if n > _LARGEST_BUCKET:
+        return n
+    power = max(_SMALLEST_BUCKET, 1 << (n - 1).bit_length())
+    unit = power if n <= 4096 else power // 8
+    return -(-n // unit) * unit
+
+
+def pad_rows(rows: Rows, n: int) -> Rows:
+    """Lengthen NumPy rows to n, with copies of the last row at weight zero."""
+    extra = n - len(rows.weight)
+    if not extra:
+        return rows
+    padded = jax.tree.map(lambda a: np.concatenate([a, np.repeat(a[-1:], extra, 0)]), rows)
+    padded.weight[-extra:] = 0
+    return padded
+
+
+def bucketed(data: Data) -> Rows:
+    """The data's rows, padded to a bucket if they are on the host."""
+    return pad_rows(data.rows, bucket(len(data.rows.weight))) if data.on_host else data.rows
+
+
+def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None = None) -> Rows:
+    """Overwrite the rows of weight zero with one that counts, since 0 × NaN is not 0."""
+    keep = rows.weight > 0 if keep is None else keep
+    donors = rows
+    if spread is not None:  # a shard may hold nothing but padding
+        donors = join_shards(take(rows, rows.weight.argmax()[None]), spread)
+    stand_in = take((donors.x, donors.labels), donors.weight.argmax())
+    x, labels = jax.tree.map(
+        lambda a, one: choose(keep, a, jnp.broadcast_to(one, a.shape)),
+        (rows.x, rows.labels),
+        stand_in,
+    )
+    return Rows(x, rows.weight, labels)
+
+
+def block_size(rows: Rows, k: int) -> int:
+    """The most rows in a block: a cache's worth on a CPU, about 256 MB of work elsewhere."""
+    d = math.prod(rows.x.shape[1:])
+    if not on_cpu():
+        return max(1024, 2**26 // (d * max(k, min(d, 40) // 2) + k))
+    return 1024 if d > 1 else 2048
+
+
+def to_blocks(rows: Rows, k: int) -> Rows:
+    """Equal blocks with rows last: x is (blocks, B) or (blocks, d, B)."""
+    n = len(rows.weight)
+    count = -(-n // block_size(rows, k))
+    size = n if count == 1 else -(-n // (count * 16)) * 16  # whole vector registers
+    extra = count * size - n
+
+    def cut(a: Array, filler: Array) -> Array:
+        if extra:
+            a = jnp.concatenate([a, jnp.broadcast_to(filler, (extra, *a.shape[1:]))])
+        return jnp.moveaxis(a.reshape(count, size, *a.shape[1:]), 1, -1)
+
+    filler = take(rows, slice(1))._replace(weight=jnp.zeros(1, rows.weight.dtype))
+    return jax.tree.map(cut, rows, filler)
+
+
+def add_blocks(fn: Callable[[Any], T], blocks: Tree) -> T:
+    """The sum of `fn` over the blocks. Its derivatives keep nothing from one block to the next."""
+    first = take(blocks, 0)
+    if len(jax.tree.leaves(blocks)[0]) == 1:
+        return fn(first)
+    fn = jax.checkpoint(fn, prevent_cse=False)
+    zeros = zeros_of(fn, first)
+    total, _ = lax.scan(lambda sums, b: (accumulate(sums, fn(b)), None), (zeros, zeros), blocks)
+    return total[0]
+
+
+def accumulate(sums: tuple[T, T], term: T) -> tuple[T, T]:
+    """Add a term to a pair (total, rounding error so far), by Kahan's method in float32."""
+    total, error = sums
+    if jax.tree.leaves(term)[0].dtype != jnp.float32:
+        return jax.tree.map(jnp.add, total, term), error
+    term = jax.tree.map(jnp.subtract, term, error)
+    new = jax.tree.map(jnp.add, total, term)
+    lost = jax.tree.map(
+        lambda a, b, c: jnp.where(jnp.isfinite(a), (a - b) - c, 0), new, total, term
+    )
+    return new, lost
+
+
+def map_blocks(fn: Callable[[Rows], Array], rows: Rows, k: int) -> Array:
+    """Apply `fn` to each block, and return its values (..., B) with rows first."""
+    values = jnp.moveaxis(lax.map(fn, to_blocks(rows, k)), -1, 1)
+    return values.reshape(-1, *values.shape[2:])[: len(rows.weight)]

@@ -1,0 +1,170 @@
+"""Lists, arrays and data frames as arrays of floats. Neither pandas nor polars is imported."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix.arrays import is_traced
+from jaxmix.status import FitWarning
+
+Categories = tuple[str, ...] | None
+
+_PROBE = 128  # rows; among so few, values merge only if floats are coarse beside their spread
+
+
+class Table(NamedTuple):
+    """An array, and for a data frame its column names and text categories."""
+
+    values: Any
+    columns: tuple[str, ...] | None = None
+    categories: tuple[Categories, ...] | None = None
+
+
+def to_table(x: Any, name: str = "x", categories: tuple[Categories, ...] | None = None) -> Table:
+    """Read numbers, with NaN for masked and null cells. JAX arrays stay on their devices.
+
+    Text categories become codes: those of `categories` where it is given, else their own.
+    """
+    if isinstance(x, jax.Array):
+        _refuse_unless_numeric(x.dtype, name)
+        return Table(x)
+    library = type(x).__module__.partition(".")[0]
+    if library in ("pandas", "polars") and (hasattr(x, "columns") or hasattr(x, "to_frame")):
+        return _frame(x, name, library, categories)
+    if isinstance(x, list | tuple) and x and is_traced(x[0], x[-1]):
+        return Table(jnp.asarray(x))
+    if hasattr(x, "toarray"):
+        raise TypeError(f"{name} is sparse: pass {name}.toarray()")
+    if np.ma.isMaskedArray(x):
+        values = _numbers(x.data, name)
+        return Table(np.where(np.ma.getmaskarray(x), np.nan, values))
+    return Table(_numbers(x, name))
+
+
+def float_type(values: Any) -> np.dtype:
+    """The type to compute in: the data's own if it is a float, but never under 32 bits."""
+    floating = jnp.issubdtype(values.dtype, jnp.floating)
+    wanted = np.float32 if floating and values.dtype.itemsize <= 4 else np.float64
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+def to_float(values: Any, dtype: Any) -> Any:
+    """Cast, and warn if 64-bit mode being off merges values that the caller can tell apart."""
+    if isinstance(values, jax.Array) or values.dtype == dtype:
+        return values.astype(dtype, copy=False)
+    with np.errstate(over="ignore"):
+        rounded = values.astype(dtype)
+    if dtype == np.float32 and not jax.config.jax_enable_x64 and _spoilt(values, rounded):
+        warnings.warn(
+            "float32 is too coarse for this data, and rounding to it merges distinct values. Call "
+            "jax.config.update('jax_enable_x64', True), or centre and rescale the data first",
+            FitWarning,
+            stacklevel=5,
+        )
+    return rounded
+
+
+def _spoilt(values: np.ndarray, rounded: np.ndarray) -> bool:
+    if values.size == 0 or values.ndim == 0:
+        return False
+    probe = slice(None, None, -(-len(values) // _PROBE))
+
+    def distinct(a: np.ndarray) -> np.ndarray:
+        a = np.sort(a[probe], axis=0)
+        return 1 + (a[1:] > a[:-1]).sum(0)
+
+    return bool(np.any(distinct(rounded) < 0.75 * distinct(values)))
+
+
+def _numbers(x: Any, name: str) -> np.ndarray:
+    try:
+        values = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} must have rows of one length") from error
+    if values.dtype == object:
+        for index, cell in np.ndenumerate(values):
+            if cell is not None and (
+                isinstance(cell, str | bytes) or not hasattr(cell, "__float__")
+            ):
+                where = f"column {index[1]} of {name}" if len(index) > 1 else name
+                raise TypeError(f"{where} must hold numbers, not {type(cell).__name__}: {cell!r}")
+        return values.astype(np.float64)
+    _refuse_unless_numeric(values.dtype, name)
+    return values
+
+
+def _refuse_unless_numeric(dtype: Any, name: str) -> None:
+    if dtype.kind in "mM" or not any(
+        jnp.issubdtype(dtype, t) for t in (jnp.floating, jnp.integer, bool)
+    ):
+        kinds = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        raise TypeError(f"{name} must hold real numbers, not {kinds.get(dtype.kind, dtype)}")
+
+
+def _frame(x: Any, name: str, library: str, known: tuple[Categories, ...] | None) -> Table:
+    whole = x.ndim == 2 if library == "pandas" else hasattr(x, "columns")
+    series = [x] if not whole else list(x) if library == "polars" else [s for _, s in x.items()]
+    if not series:
+        raise ValueError(f"{name} has no columns")
+    read = _pandas_column if library == "pandas" else _polars_column
+    arrays, categories = [], []
+    for j, column in enumerate(series):
+        label = f"column {column.name!r} of {name}"
+        values, own = read(column, label)
+        if own is not None and known is not None and j < len(known) and (fitted := known[j]):
+            values, own = _recode(values, own, fitted, label), fitted
+        arrays.append(values)
+        categories.append(own)
+    named = all(isinstance(column.name, str) and column.name for column in series)
+    if any(a.dtype != np.float32 for a in arrays):
+        arrays = [a.astype(np.float64, copy=False) for a in arrays]
+    return Table(
+        np.column_stack(arrays) if whole else arrays[0],
+        tuple(column.name for column in series) if named else None,
+        tuple(categories) if any(categories) else None,
+    )
+
+
+def _pandas_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
+    if column.dtype.name == "category" and column.cat.categories.dtype.kind not in "biuf":
+        codes = column.cat.codes.to_numpy()
+        return np.where(codes < 0, np.nan, codes), tuple(map(str, column.cat.categories))
+    if column.dtype.kind in "biuf" or column.dtype.name == "category":
+        single = column.dtype.kind == "f" and column.dtype.itemsize <= 4
+        return column.astype("Float32" if single else "Float64").to_numpy(
+            np.float32 if single else np.float64, na_value=np.nan
+        ), None
+    if column.dtype != object:
+        raise TypeError(_not_numeric(label, column.dtype))
+    return _numbers(np.where(column.isna(), None, column.to_numpy()), label), None
+
+
+def _polars_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
+    kind = str(column.dtype.base_type())
+    if kind in ("Enum", "Categorical"):
+        # A Categorical's own codes depend on what else the process has seen.
+        seen = column.drop_nulls().unique().to_list()
+        categories = tuple(column.dtype.categories if kind == "Enum" else sorted(seen))
+        codes = {category: float(code) for code, category in enumerate(categories)}
+        return column.cast(str).replace_strict(
+            codes, default=None, return_dtype=float
+        ).to_numpy(), categories
+    if not (column.dtype.is_numeric() or kind in ("Boolean", "Null")):
+        raise TypeError(_not_numeric(label, column.dtype))
+    return (column if kind == "Float32" else column.cast(float)).to_numpy(), None
+
+
+def _not_numeric(label: str, dtype: Any) -> str:
+    return f"{label} has type {dtype}: drop it, convert it to numbers, or make it categorical"
+
+
+def _recode(codes: np.ndarray, own: tuple[str, ...], fitted: tuple[str, ...], label: str) -> Any:
+    recoded = codes.copy()
+    for code in np.unique(codes[~np.isnan(codes)]).astype(int):
+        if own[code] not in fitted:
+            raise ValueError(f"{label} has the category {own[code]!r}, which the fit never saw")
+        recoded[codes == code] = fitted.index(own[code])
+    return recoded

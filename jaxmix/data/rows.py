@@ -1,0 +1,206 @@
+"""Checked rows: the one door through which data enters the library."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import is_traced
+from jaxmix.data.convert import Categories, Table, float_type, to_float, to_table
+from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.mesh import Spread, spread_of
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture, check_mixture
+
+
+class Rows(NamedTuple):
+    """Arrays with one entry for each row: x (n,) or (n, d), weight, and perhaps labels."""
+
+    x: Any
+    weight: Any
+    labels: Any = None
+
+
+class Data(NamedTuple):
+    """What `read` learns.
+
+    Attributes:
+        family: The family that does the work on this kind of data.
+        rows: NumPy arrays, unless they are traced or live on accelerators or several devices.
+        spread: How the rows are sharded, if they are.
+        columns: The names of a data frame's columns.
+        categories: Their text categories.
+    """
+
+    family: Family
+    rows: Rows
+    spread: Spread | None
+    columns: tuple[str, ...] | None
+    categories: tuple[Categories, ...] | None
+
+    @property
+    def on_host(self) -> bool:
+        """Whether every array is NumPy's."""
+        return not any(isinstance(a, jax.Array) for a in self.rows)
+
+
+def read(
+    family: Family,
+    x: Any,
+    sample_weight: Any = None,
+    labels: Any = None,
+    *,
+    k: int = 0,
+    like: Mixture | None = None,
+    in_support: bool = True,
+) -> Data:
+    """Convert and check a caller's data. Values are checked only where they are concrete.
+
+    Args:
+        family: The family that must contain the rows.
+        x: Anything that the public functions take as data.
+        sample_weight: The rows' frequencies.
+        labels: Known components.
+        k: The number of components, which bounds the labels.
+        like: A mixture whose columns the data must have.
+        in_support: Whether a finite row outside the family's domain is an error.
+    """
+    table, observed = _table(family, x, like)
+    values, spread = table.values, spread_of(table.values)
+    weight = _per_row(sample_weight, "sample_weight", values)
+    if weight is None:
+        weight = (jnp if isinstance(values, jax.Array) else np).ones(len(values), values.dtype)
+    rows = Rows(values, weight, _per_row(labels, "labels", values))
+    if not is_traced(values, weight, rows.labels):
+        with jax.ensure_compile_time_eval():
+            if observed is family and _has_nan(rows):
+                observed = family.for_missing()
+            _refuse_faults(observed, rows, k, in_support)
+    return Data(observed, rows, spread, table.columns, table.categories)
+
+
+def read_for(
+    mixture: Mixture, x: Any, sample_weight: Any = None, labels: Any = None, **options: Any
+) -> tuple[Mixture, Data]:
+    """`read` data for a mixture, and return the mixture in the form that works on that data."""
+    check_mixture(mixture)
+    k = len(mixture.weights)
+    data = read(mixture.family, x, sample_weight, labels, k=k, like=mixture, **options)
+    working = Mixture(data.family, mixture.weights, mixture.params)
+    return working.astype(data.rows.x.dtype), data
+
+
+def faults(family: Family, rows: Rows, k: int) -> Iterator[tuple[str, Any, Callable[[], str]]]:
+    """For each argument: its name, which rows (n,) are bad, and the rule that they break."""
+    weight, counted = rows.weight, rows.weight > 0
+    yield (
+        "sample_weight",
+        ~((weight >= 0) & (weight < np.inf)),
+        lambda: "weights must be finite and not negative. Use 0 to leave a row out",
+    )
+    yield (
+        "x",
+        counted & ~family.contains(rows.x.T),
+        lambda: (
+            f"{family.requirement()}. Remove the row, give it sample_weight 0, or use another family"
+        ),
+    )
+    if (labels := rows.labels) is not None:
+        valid = (labels >= -1) & (labels < k) & (labels.round() == labels)
+        yield (
+            "labels",
+            counted & ~valid,
+            lambda: f"labels must be whole numbers from 0 to {k - 1}, or -1 where unknown",
+        )
+
+
+def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None:
+    for name, bad, rule in faults(family, rows, k):
+        if name == "x" and not in_support and bad.any():
+            bad = bad & ~family.well_formed(rows.x.T)
+        if bad.any():
+            row = int(bad.argmax())
+            source = {"x": rows.x, "sample_weight": rows.weight, "labels": rows.labels}[name]
+            shown = f"is {source[row]}" if isinstance(source, np.ndarray) else "is invalid"
+            raise ValueError(f"row {row} of {name} {shown}: {rule()}")
+
+
+def _has_nan(rows: Rows) -> bool:
+    nan = rows.x != rows.x
+    return bool(nan.any() and (nan.reshape(len(nan), -1).any(1) & (rows.weight > 0)).any())
+
+
+def _table(family: Family, x: Any, like: Mixture | None) -> tuple[Table, Family]:
+    """The rows as floats in the family's shape, and the family for their kind."""
+    if isinstance(x, Intervals):
+        return Table(_bounds(family, x)), family.for_intervals()
+    wrapped = isinstance(x, Missing)
+    table = to_table(x.x if wrapped else x, "x", like.categories if like else None)
+    values = _shaped(family, _floats(table.values), "x")
+    if like is not None:
+        _match_columns(like, values, table.columns)
+    family.check_shape(values.shape[1:])
+    return table._replace(values=values), family.for_missing() if wrapped else family
+
+
+def _bounds(family: Family, x: Intervals) -> Any:
+    if family.row_ndim:
+        raise TypeError(f"Intervals need a univariate family, not {family}")
+    lower, upper = (_shaped(family, _floats(to_table(a, n).values), n) for n, a in vars(x).items())
+    if lower.shape != upper.shape or lower.ndim != 1:
+        raise ValueError(f"lower and upper must both be (n,), not {lower.shape} and {upper.shape}")
+    on_device = isinstance(lower, jax.Array) or isinstance(upper, jax.Array)
+    return (jnp if on_device else np).stack([lower, upper], 1)
+
+
+def _floats(values: Any) -> Any:
+    return to_float(_to_host(values), float_type(values))
+
+
+def _to_host(values: Any) -> Any:
+    """A view of an array that is in host memory anyway, so that checking it compiles nothing."""
+    if isinstance(values, jax.Array) and not is_traced(values):
+        device, *others = values.sharding.device_set
+        if not others and (device.platform == "cpu" or values.size < 2**20):
+            return np.asarray(values)
+    return values
+
+
+def _shaped(family: Family, values: Any, name: str) -> Any:
+    if values.ndim not in (1, 2):
+        hint = "; use jax.vmap or jm.fit_many for a stack of datasets" if values.ndim else ""
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {values.shape}{hint}")
+    if values.size == 0:
+        raise ValueError(f"{name} has no {'columns' if len(values) else 'rows'}")
+    if family.row_ndim:
+        return values.reshape(len(values), -1)
+    if values.shape[1:] == (1,):
+        return values[:, 0]
+    if values.ndim == 2 and family.row_ndim == 0:
+        raise ValueError(
+            f"{family} takes rows (n,), but {name} has shape {values.shape}: use a multivariate "
+            "family, or jm.Independent"
+        )
+    return values
+
+
+def _match_columns(mixture: Mixture, values: Any, columns: tuple[str, ...] | None) -> None:
+    width = mixture.family.width(mixture.params)
+    if width is not None and values.shape[1:] != (width,):
+        raise ValueError(f"the mixture has {width} columns, but x has shape {values.shape}")
+    if columns and mixture.columns and len(columns) > 1 and columns != mixture.columns:
+        raise ValueError(f"the mixture has the columns {mixture.columns}, but x has {columns}")
+
+
+def _per_row(given: Any, name: str, values: Array) -> Any:
+    if given is None:
+        return None
+    table = to_table(given, name)
+    array = _to_host(table.values)
+    if array.shape != (len(values),):
+        raise ValueError(f"{name} must have shape ({len(values)},) to match x, not {array.shape}")
+    with np.errstate(over="ignore"):
+        return array.astype(values.dtype, copy=False)

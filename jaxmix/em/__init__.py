@@ -1,0 +1,1 @@
+"""The one EM: sweeps, the loop, starts and `fit`."""

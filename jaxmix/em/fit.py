@@ -1,0 +1,123 @@
+"""`fit`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import is_traced
+from jaxmix.data.blocks import bucketed
+from jaxmix.data.rows import Data, read
+from jaxmix.em import request
+from jaxmix.em.implicit import as_optimum
+from jaxmix.em.lanes import solve_in_lanes
+from jaxmix.em.progress import solve_with_progress
+from jaxmix.em.result import Fit, warn_if_unsound
+from jaxmix.em.solve import Plan, Problem, solve
+from jaxmix.evaluate import log_prob, refuse_impossible_rows
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+from jaxmix.status import Status
+
+
+def fit(
+    family: Family,
+    x: Any,
+    k: int | None = None,
+    *,
+    key: Array | None = None,
+    init: str | Mixture = "auto",
+    n_init: int | None = None,
+    sample_weight: Any = None,
+    labels: Any = None,
+    tol: float | None = None,
+    max_iter: int = request.MAX_ITER,
+    stop: str = "likelihood",
+    accelerate: bool = True,
+    history: bool = False,
+    progress: bool = False,
+) -> Fit:
+    """Fit a mixture by maximum likelihood, with EM. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        family: The kind of component.
+        x: Rows (n,) or (n, d) as an array, a list or a data frame, or `Intervals`. NaN means
+            missing; under `jit` or `vmap`, say so with `Missing(x)`.
+        k: The number of components, unless `family` or `init` gives it.
+        key: The PRNG key for the starts. None is a fixed key, so the call is repeatable.
+        init: `"auto"` tries varied starts briefly and finishes the most promising. `"kmeans++"`
+            and `"range"` (uniform draws over the data's range) finish every start. Components
+            come back sorted by their mean in the first column. From a `Mixture` there is one run,
+            and components keep their order, as they do with `labels`.
+        n_init: The number of starts. By default up to 48 for `"auto"`, and 4 for the others.
+        sample_weight: Frequencies (n,). A weight of 3 is three rows, and 0 is no row.
+        labels: The component (n,) of the rows where it is known, and -1 elsewhere.
+        tol: Where to stop; 1e-7 for `"likelihood"` and 1e-6 for `"parameters"`. 0 never stops.
+        max_iter: The most passes over the data in a run.
+        stop: `"likelihood"` stops on an estimate of the total log-likelihood still to be gained.
+            `"parameters"` stops on the largest change in a step, in units of the components' spread.
+        accelerate: Whether to extrapolate along EM's path. With False and `tol=0`, the fit is
+            exactly `max_iter` iterations of plain EM.
+        history: Whether to keep the parameters and log-likelihood after each pass.
+        progress: Whether to show a bar. Ctrl-C then returns the fit so far. Not under `jit`.
+
+    Returns:
+        A `Fit`. If it did not converge or has a collapsed component, an eager call also warns.
+
+    Raises:
+        ValueError: For a wrong shape or option, or a bad value in concrete data. Bad values in
+            traced data set `status`.
+
+    Example:
+        >>> fit = jm.fit(jm.MultivariateNormal(), jm.datasets.old_faithful(), 2)
+        >>> np.round(np.asarray(fit.mixture.weights), 3), bool(fit.converged)
+        (array([0.356, 0.644]...), True)
+    """
+    k = request.component_count(family, k, init)
+    data = read(
+        family, x, sample_weight, labels, k=k, like=init if isinstance(init, Mixture) else None
+    )
+    request.refuse_too_little(data, k, weighted=sample_weight is not None)
+    options = request.loop_options(data.rows.x.dtype, tol, max_iter, stop, accelerate, history)
+    problem, plan = request.pose(data, k, key, init, n_init, options)
+    result = labelled(_run(problem, data, plan, progress), family, data)
+    return result if is_traced(result) else _reported(result, x, data)
+
+
+def labelled(result: Fit, family: Family, data: Data) -> Fit:
+    """A fit with the caller's own family, and the names of the data's columns."""
+    mixture = result.mixture.replace(
+        family=family, columns=data.columns, categories=data.categories
+    )
+    return result.replace(mixture=mixture)
+
+
+def _run(problem: Problem, data: Data, plan: Plan, progress: bool) -> Fit:
+    rows = bucketed(request.as_histogram(data))
+    if not is_traced(problem, rows):
+        return (solve_with_progress if progress else solve)(problem, rows, plan)
+    if progress:
+        raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
+    frozen = jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (problem, rows)
+    )
+    result = solve_in_lanes(*frozen, plan)
+    found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
+    weights, params, log_likelihood = as_optimum(found, problem.family, rows)
+    mixture = result.mixture.replace(weights=weights, params=params)
+    return result.replace(mixture=mixture, log_likelihood=log_likelihood)
+
+
+def _reported(result: Fit, x: Any, data: Data) -> Fit:
+    """Raise or warn about a concrete fit, and cut its history to the passes that were made."""
+    if int(result.status) == Status.INVALID_DATA:
+        raise ValueError("x has fewer rows than components, or a column with no value at all")
+    if not np.isfinite(float(result.log_likelihood)):
+        density = log_prob(result.mixture, x)
+        if jnp.isfinite(density).any():
+            refuse_impossible_rows(~jnp.isfinite(density) & (data.rows.weight > 0))
+    warn_if_unsound(result, data)
+    used = slice(int(result.n_iter) + 1)
+    return result.replace(history=jax.tree.map(lambda a: a[used], result.history))

@@ -1,0 +1,99 @@
+"""Derivatives through a fit, by the implicit function theorem.
+
+At an optimum the score s(θ, inputs) is zero. So dθ = -H⁻¹ (∂s/∂inputs) d inputs, where H is the
+Hessian of the log-likelihood. Nothing here depends on how EM got there.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmix import linalg
+from jaxmix.arrays import Tree, precise
+from jaxmix.coordinates import chart
+from jaxmix.data.blocks import add_blocks, to_blocks
+from jaxmix.data.rows import Rows
+from jaxmix.evaluate import block_log_likelihood, usable
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+
+_STATIONARY = 1e-3  # the most log-likelihood that a Newton step may promise at an optimum
+_DIRECTIONS = 16  # columns of a Hessian worked on at once
+
+
+class Curvature(NamedTuple):
+    """The first two derivatives of an objective at the origin of a chart."""
+
+    gradient: Array  # (P,)
+    information: Array  # (P, P), the negative Hessian
+
+    @property
+    def live(self) -> Array:
+        """The coordinates (P,) that have any effect."""
+        return (self.information != 0).any(1)
+
+    def root(self) -> Array:
+        """R with Rᵀ R the inverse information on the live coordinates. NaN unless at a maximum."""
+        padded = self.information + linalg.from_diagonal(~self.live).astype(self.gradient.dtype)
+        return linalg.whitener(padded) * self.live[None]
+
+
+def curvature(objective: Callable[[Array, Tree], Array], origin: Array, blocks: Tree) -> Curvature:
+    """Differentiate Σ objective(delta, block) over the blocks, in bounded memory."""
+
+    def of_block(block: Tree) -> Curvature:
+        gradient, along = jax.linearize(jax.grad(lambda delta: objective(delta, block)), origin)
+        basis = jnp.eye(len(origin), dtype=origin.dtype)
+        if len(origin) <= 4 * _DIRECTIONS:
+            return Curvature(gradient, -jax.vmap(along)(basis))
+        return Curvature(gradient, -lax.map(along, basis, batch_size=_DIRECTIONS))
+
+    gradient, information = add_blocks(of_block, blocks)
+    return Curvature(gradient, linalg.symmetric(information))
+
+
+def likelihood_curvature(mixture: Mixture, rows: Rows) -> Curvature:
+    """The score and observed information in `chart(mixture)`."""
+    origin, at = chart(mixture)
+    blocks = to_blocks(usable(mixture, rows), len(mixture.weights))
+    return curvature(lambda delta, block: block_log_likelihood(at(delta), block), origin, blocks)
+
+
+@jax.custom_jvp
+def as_optimum(found: Tree, family: Family, rows: Rows) -> Tree:
+    """Give `found`, a fit's (weights, params, log-likelihood, collapsed), its derivatives."""
+    return found[:3]
+
+
+@as_optimum.defjvp
+@precise
+def _differentiate(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+    optimum = as_optimum(*primals)  # and not `found`, so that higher derivatives are right too
+    return optimum, _tangents(optimum[:2], primals[0][3], primals[1:], tangents[1:])
+
+
+@jax.jit
+def _tangents(optimum: Tree, collapsed: Array, inputs: Tree, changes: Tree) -> Tree:
+    mixture = Mixture(inputs[0], *optimum)
+    origin, k = chart(mixture)[0], len(mixture.weights)
+
+    def at(delta: Array, family: Family) -> Mixture:
+        return chart(mixture.replace(family=family))[1](delta)
+
+    def value_and_score(family: Family, rows: Rows) -> tuple[Array, Array]:
+        of_block = jax.value_and_grad(lambda delta, b: block_log_likelihood(at(delta, family), b))
+        return add_blocks(
+            lambda block: of_block(origin, block), to_blocks(usable(mixture, rows), k)
+        )
+
+    local = likelihood_curvature(mixture, inputs[1])
+    root = local.root()
+    is_optimum = (((root @ local.gradient) ** 2).sum() / 2 < _STATIONARY) & ~collapsed.any()
+    poison = jnp.where(is_optimum, 1, jnp.nan).astype(origin.dtype)
+    d_value, d_score = jax.jvp(value_and_score, inputs, changes)[1]
+    d_delta = root.T @ (root @ d_score) * poison
+    d_mixture = jax.jvp(at, (origin, inputs[0]), (d_delta, changes[0]))[1]
+    return d_mixture.weights, d_mixture.params, d_value * poison

@@ -1,0 +1,227 @@
+"""The EM loop: a state that `advance` moves on by one pass, whoever added up the totals.
+
+Acceleration is SQUAREM (Varadhan and Roland 2008). After two plain steps the loop jumps along
+their path, takes one plain step from there, and keeps the result only if it is no worse. So every
+kept point is the output of an M-step, and obeys the family's constraints.
+
+Steps are measured by their Fisher information, not by differences of log-likelihoods. That measure
+ignores units, and stays accurate in float32 long after those differences have drowned in rounding.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmix import coordinates
+from jaxmix.arrays import Tree, choose, eps
+from jaxmix.em.sweep import Totals, maximise
+from jaxmix.mixture import Mixture
+from jaxmix.status import Status
+
+RUNNING = -1
+
+# What the point about to be scored is.
+_FIRST, _SECOND, _JUMP, _TRIAL = range(4)
+
+_EMPTY = 0.01  # rows; a component with less is empty
+_SLOWEST = 1e4  # caps 1 / (1 - rate), which is infinite when two steps round to the same length
+_STRIKES = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Options:
+    """How to iterate. `tol` and `max_iter` are traced, so changing them compiles nothing."""
+
+    tol: Any
+    max_iter: Any
+    stop: str = field(default="likelihood", metadata={"static": True})
+    accelerate: bool = field(default=True, metadata={"static": True})
+    history: int = field(default=0, metadata={"static": True})  # the number of entries to keep
+
+
+class History(NamedTuple):
+    """The best point after each pass, from the start onwards, along a leading axis.
+
+    A concrete fit has `n_iter + 1` entries. A traced one has `max_iter + 1`, ending in NaN.
+    """
+
+    log_likelihood: Array
+    weights: Array
+    params: Tree
+
+
+class Point(NamedTuple):
+    """A mixture, its unconstrained coordinates, and which components have collapsed."""
+
+    mixture: Mixture
+    free: Array
+    collapsed: Array
+
+
+class State(NamedTuple):
+    """Everything that the loop knows between two passes. It holds no data."""
+
+    point: Point  # to be scored next
+    kept: Point  # the best so far
+    fallback: Point  # where plain EM would be, while a jump is tried
+    log_likelihood: Array  # of `kept`
+    information: Tree
+    active: Array  # (K,), the components that take part
+    n_rows: Array  # the effective number, for sample weights that were normalised
+    passes: Array
+    status: Array
+    phase: Array
+    step: Array  # the last plain step
+    slowness: Array  # a recent maximum of 1 / (1 - rate of convergence)
+    stride: Array  # the longest jump allowed, in steps
+    strikes: Array  # steps that were only rounding noise
+    record: Array  # the log-likelihood when the strikes were last cleared
+    history: History | None
+
+
+def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> State:
+    """The state before the first pass."""
+    point = Point(start, coordinates.unconstrain(start), jnp.zeros_like(active))
+    one, zero = jnp.ones((), start.weights.dtype), jnp.zeros((), jnp.int32)
+    history = None
+    if options.history:
+        entry = History(one, start.weights, start.params)
+        history = jax.tree.map(
+            lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
+        )
+    return State(
+        point, point, point, -jnp.inf * one, jax.tree.map(jnp.ones_like, start.params), active, n_rows,
+        passes=zero, status=zero + RUNNING, phase=zero + _FIRST, step=jnp.zeros_like(point.free),
+        slowness=one, stride=one, strikes=zero, record=-jnp.inf * one, history=history,
+    )  # fmt: skip
+
+
+def run(
+    state: State, totals: Callable[[Mixture], Totals], options: Options, until: Any = None
+) -> State:
+    """Advance until the fit ends, or has made `until` passes."""
+
+    def unfinished(state: State) -> Array:
+        return (state.status == RUNNING) & (True if until is None else state.passes < until)
+
+    return lax.while_loop(unfinished, lambda s: advance(s, totals(s.point.mixture), options), state)
+
+
+def advance(state: State, totals: Totals, options: Options) -> State:
+    """Take in the totals of `state.point`, and choose the next point or stop."""
+    point, score = state.point, totals.log_likelihood
+    following, information = _follow(state, totals)
+    metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
+    step = _difference(following.free, point.free)
+    noise = 2 * eps(score) * (abs(score) + totals.count.sum())
+
+    finite = (
+        jnp.isfinite(score)
+        & jnp.isfinite(coordinates.flatten((point.mixture.weights, point.mixture.params))).all()
+    )
+    worse = ~finite | (score < state.log_likelihood - noise)
+    speculative = state.phase >= _JUMP
+    lost = jnp.where(
+        state.phase == _TRIAL, worse | (point.collapsed > state.kept.collapsed).any(), ~finite
+    )
+    overshot = ~speculative & worse & (state.passes > 0) & (not point.mixture.family.monotone)
+    accepted = ~lost & ~overshot & (state.phase != _JUMP)
+
+    # Two plain steps in a row shrink at EM's rate of convergence, and so give its slowness.
+    paired = accepted & (state.phase == _SECOND)
+    slowness = jnp.minimum(
+        jnp.sqrt((metric @ state.step**2) / (metric @ (step - state.step) ** 2)), _SLOWEST
+    )
+    risen = accepted & (score > state.record + noise)
+    new = state._replace(
+        point=following,
+        kept=choose(accepted, point, state.kept),
+        log_likelihood=jnp.where(accepted, score, state.log_likelihood),
+        information=information,
+        passes=state.passes + 1,
+        phase=jnp.where(accepted, _SECOND, _FIRST).astype(jnp.int32),
+        step=step,
+        slowness=jnp.where(paired, jnp.fmax(slowness, 0.9 * state.slowness), state.slowness),
+        # Near an optimum exact steps shrink and keep their direction, so slowness is at least 1.
+        strikes=jnp.where(risen, 0, state.strikes + (paired & (slowness < 1))),
+        record=jnp.where(risen, score, state.record),
+    )
+    settled = accepted & (_remaining(new, step, metric, totals.count, options) < options.tol)
+    if options.accelerate:
+        new = _accelerate(state, new, jnp.where(paired, slowness, 0), speculative & lost, options)
+    if not point.mixture.family.monotone:
+        retreat = _difference(point.free, state.kept.free)
+        settled |= overshot & finite & (metric @ retreat**2 / 2 < options.tol)
+        new = new._replace(
+            point=choose(overshot, _at(state.kept, state.kept.free + retreat / 4), new.point)
+        )
+
+    settled |= (new.strikes >= _STRIKES) & (options.tol > 0)
+    endings = [
+        lost & ~speculative & ~overshot,
+        settled & (state.passes > 0),
+        state.passes >= options.max_iter,
+    ]
+    status = jnp.full((), RUNNING, jnp.int32)
+    for ended, code in zip(
+        endings[::-1], (Status.MAX_ITER, Status.CONVERGED, Status.NOT_FINITE), strict=True
+    ):
+        status = jnp.where(ended, int(code), status)
+    return _recorded(new._replace(status=status), state.passes)
+
+
+def _follow(state: State, totals: Totals) -> tuple[Point, Tree]:
+    """The plain EM step from the point just scored."""
+    mixture, update = maximise(state.point.mixture, totals)
+    empty = totals.count * state.n_rows < _EMPTY * totals.count.sum()
+    collapsed = (update.collapsed | empty) & state.active
+    return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
+
+
+def _remaining(state: State, step: Array, metric: Array, count: Array, options: Options) -> Array:
+    """What the stopping rule compares with `tol`."""
+    if options.stop == "parameters":
+        # Each coordinate's change, in units of what one row of an average component could tell.
+        return jnp.sqrt((metric * step**2).max() * state.active.sum() / state.n_rows)
+    # A step gains about ½ stepᵀ I step, and the later ones add up to `slowness` times that.
+    return metric @ step**2 / 2 * state.slowness
+
+
+def _accelerate(old: State, new: State, slowness: Array, lost: Array, options: Options) -> State:
+    """Jump after two plain steps, settle after a jump, or fall back after a failed one."""
+    length = jnp.minimum(slowness, old.stride)
+    jump = (length > 1.5) & (old.passes + 2 <= options.max_iter)
+    leap = 2 * (length - 1) * old.step + (length**2 - 1) * (new.step - old.step)
+    reach = coordinates.reach(new.point.mixture)
+    target = _at(new.point, new.point.free + jnp.clip(leap, -reach, reach))
+    phase = jnp.where(jump, _JUMP, jnp.where((old.phase == _JUMP) & ~lost, _TRIAL, new.phase))
+    stride = jnp.where(slowness >= old.stride, 4 * old.stride, old.stride)
+    return new._replace(
+        point=choose(jump, target, choose(lost, old.fallback, new.point)),
+        fallback=choose(jump, new.point, old.fallback),
+        phase=phase,
+        stride=jnp.where(lost, jnp.maximum(stride / 8, 1), stride),
+    )
+
+
+def _at(like: Point, free: Array) -> Point:
+    return like._replace(mixture=coordinates.constrain(like.mixture, free), free=free)
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """A coordinate on its boundary does not move. NaN stays, so that it never reads as rest."""
+    return jnp.where(jnp.isinf(a) | jnp.isinf(b), 0, a - b)
+
+
+def _recorded(state: State, index: Array) -> State:
+    if state.history is None:
+        return state
+    entry = History(state.log_likelihood, state.kept.mixture.weights, state.kept.mixture.params)
+    return state._replace(
+        history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
+    )

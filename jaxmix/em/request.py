@@ -1,0 +1,136 @@
+"""A caller's arguments to a fit, checked and turned into a problem for the compiled code."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmix.arrays import is_traced
+from jaxmix.data.rows import Data, Rows
+from jaxmix.em import search
+from jaxmix.em.loop import Options
+from jaxmix.em.solve import Plan, Problem
+from jaxmix.evaluate import as_key, whole_number
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture, check_family, check_mixture
+
+MAX_ITER = 2000
+_TOLERANCES = {"likelihood": 1e-7, "parameters": 1e-6}
+
+
+def component_count(family: Family, k: Any, init: Any) -> int:
+    """K, from the argument, the family or the start, which must agree."""
+    check_family(family)
+    if not isinstance(init, str):
+        check_mixture(init)
+    elif init not in search.INITS:
+        raise ValueError(f"init must be a Mixture or one of {search.INITS}, not {init!r}")
+    sources = {
+        "k": None if k is None else whole_number(k, "k", 1),
+        "the family": family.size,
+        "init": None if isinstance(init, str) else len(init.weights),
+    }
+    given = {source: count for source, count in sources.items() if count is not None}
+    if not given:
+        raise TypeError("k, the number of components, is required")
+    if len(set(given.values())) > 1:
+        counts = " but ".join(f"{source} gives {count}" for source, count in given.items())
+        raise ValueError(f"the number of components is ambiguous: {counts}")
+    return next(iter(given.values()))
+
+
+def loop_options(
+    dtype: Any,
+    tol: Any = None,
+    max_iter: Any = MAX_ITER,
+    stop: str = "likelihood",
+    accelerate: bool = True,
+    history: bool = False,
+) -> Options:
+    """Check how to iterate."""
+    if stop not in _TOLERANCES:
+        raise ValueError(f"stop must be 'likelihood' or 'parameters', not {stop!r}")
+    for name, flag in (("accelerate", accelerate), ("history", history)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}")
+    tol = _TOLERANCES[stop] if tol is None else tol
+    if not is_traced(tol) and (isinstance(tol, str) or np.ndim(tol) or not float(tol) >= 0):
+        raise ValueError(f"tol must be a number, zero or more, not {tol!r}")
+    if history or not is_traced(max_iter):
+        max_iter = min(whole_number(max_iter, "max_iter", 0), 2**31 - 8)
+    return Options(
+        tol.astype(dtype) if is_traced(tol) else np.asarray(tol, dtype),
+        max_iter.astype(np.int32) if is_traced(max_iter) else np.asarray(max_iter, np.int32),
+        stop,
+        bool(accelerate),
+        max_iter + 1 if history else 0,
+    )
+
+
+def pose(
+    data: Data, k: int, key: Any, init: Any, n_init: Any, options: Options
+) -> tuple[Problem, Plan]:
+    """Check how to start."""
+    n_init = None if n_init is None else whole_number(n_init, "n_init", 1)
+    if isinstance(init, Mixture):
+        if n_init not in (None, 1):
+            raise ValueError("there is one run from a Mixture, so n_init must be 1 or None")
+        if key is not None:
+            as_key(key)
+        start = _start(data, init)
+        active = start.weights > 0 if is_traced(start.weights) else np.asarray(start.weights) > 0
+        return Problem(data.family, active, start, None, options), Plan(
+            "given", 1, False, data.spread
+        )
+    n_init = n_init or search.default_starts(init, k, math.prod(data.rows.x.shape[1:]))
+    plan = Plan(init, n_init, data.rows.labels is None, data.spread)
+    return Problem(data.family, np.ones(k, bool), None, as_key(key), options), plan
+
+
+def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
+    """Raise `ValueError` if the data is known to be too little to fit."""
+    x, weight, _ = data.rows
+    n_rows = len(weight)
+    if weighted:
+        if not isinstance(weight, np.ndarray):
+            return
+        n_rows = max(np.count_nonzero(weight), weight.sum())
+        if not n_rows:
+            raise ValueError("every sample_weight is zero, so there are no rows")
+    if n_rows < k:
+        raise ValueError(f"there are fewer rows ({n_rows:g}) than components ({k}): lower k")
+    if data.family.allows_nan and data.on_host:
+        for j in np.flatnonzero(np.isnan(x[weight > 0]).reshape(-1, x[0].size).all(0)):
+            raise ValueError(
+                f"column {data.columns[j] if data.columns else int(j)!r} of x has no value at all: drop it"
+            )
+
+
+def as_histogram(data: Data) -> Data:
+    """Concrete discrete rows as their distinct values and frequencies, if that is shorter."""
+    x, weight, labels = data.rows
+    if not (data.on_host and data.family.discrete and x.ndim == 1 and labels is None):
+        return data
+    if not weight.all():
+        x, weight = x[weight > 0], weight[weight > 0]
+    low = x.min()
+    if x.max() - low < 4 * len(x) and np.array_equal(offsets := (x - low).astype(np.intp), x - low):
+        values, index = low + np.arange(offsets.max() + 1), offsets
+    else:
+        values, index = np.unique(x, return_inverse=True)
+    frequency = np.bincount(index, weight)
+    seen = frequency > 0
+    # With weights below 1 the number of rows matters too, and merging them would change it.
+    if 2 * seen.sum() > len(x) or frequency.sum() < len(x):
+        return data
+    return data._replace(rows=Rows(values[seen].astype(x.dtype), frequency[seen].astype(x.dtype)))
+
+
+def _start(data: Data, init: Mixture) -> Mixture:
+    """`init` as a mixture of the family being fitted, whose parameters it must have."""
+    ranks = [[s.ndim for s in jax.tree.leaves(f.supports)] for f in (init.family, data.family)]
+    same = jax.tree.structure(init.params) == jax.tree.structure(data.family.supports)
+    if not same or ranks[0] != ranks[1] or init.family.row_ndim != data.family.row_ndim:
+        raise ValueError(f"init is a mixture of {init.family}, whose parameters the family lacks")
+    return Mixture(data.family, init.weights, init.params).astype(data.rows.x.dtype)

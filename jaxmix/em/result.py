@@ -1,0 +1,122 @@
+"""What a fit returns, and how it reports itself."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix import text
+from jaxmix.data.rows import Data
+from jaxmix.em.loop import History, State
+from jaxmix.mixture import Mixture
+from jaxmix.status import FitWarning, Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`, as a pytree. It prints as a table.
+
+    Attributes:
+        mixture: The fitted distribution.
+        log_likelihood: The total over the rows, of exactly those parameters.
+        n_iter: The EM passes in the returned run. One more pass scored its last parameters.
+        converged: Whether the stopping rule was met.
+        status: A `Status` code.
+        collapsed: Which components (K,) are empty or sit on a floor.
+        history: With `history=True`, the `log_likelihood`, `weights` and `params` at the start
+            and after each pass. Under `jit` or `vmap` NaN pads them to `max_iter + 1` entries.
+    """
+
+    mixture: Mixture
+    log_likelihood: Array
+    n_iter: Array
+    converged: Array
+    status: Array
+    collapsed: Array
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """What the status of a single, concrete fit means, and what to do about it."""
+        return Status(int(self.status)).message
+
+    def replace(self, **fields: Any) -> "Fit":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **fields)
+
+    def __repr__(self) -> str:
+        if not text.printable(self):
+            return f"Fit({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        if self.status.ndim:
+            return f"Fits of {self.mixture.family}, shape {self.status.shape}: {tally(self.status)}"
+        summary = (
+            f"log-likelihood {float(self.log_likelihood):.10g} after {int(self.n_iter)} passes"
+        )
+        collapsed = np.flatnonzero(self.collapsed).tolist()
+        detail = f"\ncollapsed components: {collapsed}" if collapsed else ""
+        return f"{self.mixture!r}\n{summary}: {self.message}{detail}"
+
+
+def conclude(state: State, sort: bool) -> Fit:
+    """The fit that a finished loop stands for, with its components sorted if they may be."""
+    mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
+    family = mixture.family
+    if sort and family.exchangeable and len(collapsed) > 1:
+        order = jnp.argsort(jnp.where(state.active, family.location(mixture.params), jnp.nan))
+        mixture = mixture.replace(
+            weights=mixture.weights[order], params=family.reorder(mixture.params, order)
+        )
+        collapsed = collapsed[order]
+        if history is not None:
+            params = jax.vmap(family.reorder, (0, None))(history.params, order)
+            history = history._replace(weights=history.weights[:, order], params=params)
+    invalid = state.status == int(Status.INVALID_DATA)
+    blanked = (mixture.weights, mixture.params, state.log_likelihood)
+    weights, params, log_likelihood = jax.tree.map(
+        lambda a: jnp.where(invalid, jnp.nan, a), blanked
+    )
+    ran = state.status <= int(Status.MAX_ITER)
+    return Fit(
+        mixture.replace(weights=weights, params=params),
+        log_likelihood,
+        n_iter=jnp.maximum(state.passes - 1, 0),
+        converged=state.status == int(Status.CONVERGED),
+        status=jnp.where(ran & collapsed.any(), int(Status.COLLAPSED), state.status),
+        collapsed=collapsed,
+        history=history,
+    )
+
+
+def tally(status: Any) -> str:
+    """How many of several fits ended in each way."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def warn_if_unsound(fit: Fit, data: Data | None = None) -> None:
+    """Warn about a concrete fit that did not converge or has a collapsed component."""
+    status = Status(int(fit.status))
+    if status == Status.CONVERGED:
+        return
+    message = status.message
+    if status == Status.COLLAPSED:
+        message += f". Collapsed components: {np.flatnonzero(fit.collapsed).tolist()}"
+        if data is not None and data.on_host and (constant := _constant_columns(data)):
+            message += f". Constant: {', '.join(f'column {name!r}' for name in constant)}"
+        if not fit.converged:
+            message += f". Also, {Status.MAX_ITER.message}"
+    warnings.warn(message, FitWarning, stacklevel=4)
+
+
+def _constant_columns(data: Data) -> list[Any]:
+    if not data.family.row_ndim:
+        return []
+    x = data.rows.x[data.rows.weight > 0]
+    constant = np.flatnonzero(np.fmin.reduce(x) == np.fmax.reduce(x)).tolist()
+    return [data.columns[j] for j in constant] if data.columns else constant

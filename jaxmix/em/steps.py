@@ -1,0 +1,135 @@
+"""EM by hand: the Q function and single steps, on the same code that `fit` runs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import compiled, is_traced
+from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
+from jaxmix.data.convert import to_table
+from jaxmix.data.rows import Rows, read_for
+from jaxmix.em import loop, request
+from jaxmix.em.sweep import Totals, maximise
+from jaxmix.evaluate import block_joint, block_responsibilities
+from jaxmix.families.base import restricted
+from jaxmix.mixture import Mixture
+
+
+def q_function(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) -> Array:
+    """The objective of the M-step: Q = Σᵢ Σₖ γᵢₖ (log wₖ + log gₖ(xᵢ)).
+
+    Args:
+        mixture: The weights and parameters at which to evaluate Q.
+        x: Rows (n,) or (n, d), or `Intervals`. For incomplete rows gₖ is that of what was seen.
+        resp: The responsibilities γ (n, K).
+        sample_weight: The rows' frequencies (n,).
+
+    Example:
+        >>> mixture = jm.Mixture.create(jm.Poisson(), [1], rate=[2])
+        >>> float(jm.q_function(mixture, [0, 0], [[1], [1]]))
+        -4.0
+    """
+    return _q_function(*_read(mixture, x, resp, sample_weight))
+
+
+def m_step(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) -> Mixture:
+    """The mixture that maximises `q_function` for these responsibilities (n, K).
+
+    A closed form does not depend on `mixture`, except that an empty component keeps its
+    parameters. Where the update only raises Q, it is repeated from `mixture` to its fixed point.
+
+    Example:
+        >>> mixture = jm.Mixture.create(jm.Poisson(), [0.5, 0.5], rate=[1, 1])
+        >>> jm.m_step(mixture, [1, 3, 8], [[1, 0], [1, 0], [0, 1]]).params.rate.tolist()
+        [2.0, 8.0]
+    """
+    new = _m_step(*_read(mixture, x, resp, sample_weight))
+    return mixture.replace(weights=new.weights, params=new.params)
+
+
+def em_step(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Mixture:
+    """One iteration of plain EM: `m_step` at the mixture's own `responsibilities`.
+
+    Example:
+        >>> mixture = jm.Mixture.create(jm.Poisson(), [1], rate=[1])
+        >>> jm.em_step(mixture, [2, 4]).params.rate.tolist()
+        [3.0]
+    """
+    new = _em_step(*_read(mixture, x, None, sample_weight)[:2])
+    return mixture.replace(weights=new.weights, params=new.params)
+
+
+def weighted_blocks(rows: Rows, resp: Array) -> tuple[Array, Array]:
+    """Blocks of x, and of responsibilities (K, B) multiplied by the sample weights."""
+    k = resp.shape[1]
+    resp = jnp.where(rows.weight[:, None] == 0, 0, resp)
+    blocks = to_blocks(without_garbage(rows)._replace(labels=resp), k)
+    return blocks.x, blocks.labels * jnp.where(blocks.weight < 0, jnp.nan, blocks.weight)[:, None]
+
+
+def block_q(mixture: Mixture, block: tuple[Array, Array]) -> Array:
+    """One block's share of Q, where 0 × log 0 is 0."""
+    x, resp = block
+    joint = block_joint(mixture, Rows(x, None))
+    return (resp * jnp.where((resp == 0) & jnp.isneginf(joint), 0, joint)).sum()
+
+
+def _read(mixture: Mixture, x: Any, resp: Any, sample_weight: Any) -> tuple[Mixture, Rows, Any]:
+    mixture, data = read_for(mixture, x, sample_weight)
+    if resp is not None:
+        resp = to_table(resp, "resp").values.astype(data.rows.x.dtype)
+        shape = (len(data.rows.weight), len(mixture.weights))
+        if resp.shape != shape:
+            raise ValueError(f"resp must have shape {shape}, not {resp.shape}")
+        if not is_traced(resp, data.rows.weight):
+            values = np.asarray(resp)
+            bad = ~((values >= 0) & (values < np.inf)).all(1) & (np.asarray(data.rows.weight) > 0)
+            if bad.any():
+                raise ValueError(f"row {bad.argmax()} of resp must be finite and not negative")
+    return mixture, data.rows, resp
+
+
+@compiled()
+def _q_function(mixture: Mixture, rows: Rows, resp: Array) -> Array:
+    return add_blocks(lambda block: block_q(mixture, block), weighted_blocks(rows, resp))
+
+
+@compiled()
+def _m_step(mixture: Mixture, rows: Rows, resp: Array) -> Mixture:
+    blocks = weighted_blocks(rows, resp)
+
+    def totals(mixture: Mixture) -> Totals:
+        kernel = restricted(mixture.family, mixture.params)
+        return add_blocks(
+            lambda b: Totals(block_q(mixture, b), b[1].sum(1), kernel.statistics(*b)), blocks
+        )
+
+    if mixture.family.exact:
+        # Statistics are centred on the current parameters; a first step puts those near the answer.
+        near = maximise(mixture, totals(mixture))[0]
+        new = maximise(near, totals(near))[0]
+    else:
+        options = request.loop_options(resp.dtype, tol=1e-16)
+        state = loop.begin(mixture, mixture.weights > 0, blocks[1].sum(), options)
+        state = loop.run(state, totals, options)
+        new = state.kept.mixture
+        new = _nan_unless(jnp.isfinite(state.log_likelihood), new)
+    return _nan_unless((mixture.family.contains(rows.x.T) | (rows.weight == 0)).all(), new)
+
+
+@compiled()
+def _em_step(mixture: Mixture, rows: Rows) -> Mixture:
+    resp = map_blocks(
+        lambda b: block_responsibilities(mixture, b), without_garbage(rows), len(mixture.weights)
+    )
+    return _m_step(mixture, rows, resp)
+
+
+def _nan_unless(valid: Array, mixture: Mixture) -> Mixture:
+    weights, params = jax.tree.map(
+        lambda a: jnp.where(valid, a, jnp.nan), (mixture.weights, mixture.params)
+    )
+    return mixture.replace(weights=weights, params=params)

@@ -1,0 +1,65 @@
+"""One pass over the data: the E-step, reduced block by block to a sum of statistics."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.arrays import Tree, replace_if
+from jaxmix.coordinates import share_out
+from jaxmix.data.blocks import add_blocks
+from jaxmix.data.mesh import Spread, add_shards
+from jaxmix.data.rows import Rows
+from jaxmix.evaluate import log_joint
+from jaxmix.families.base import Kernel, Update
+from jaxmix.mixture import Mixture
+
+_SHORTCUT_WORK = 2**15  # K × cells; on less, a second kernel costs more to compile than it saves
+
+
+class Totals(NamedTuple):
+    """All that the M-step sees. Totals of different rows add up."""
+
+    log_likelihood: Array
+    count: Array
+    stats: Tree
+
+
+def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Totals:
+    """Add up every block's totals, by the family's shortcut wherever that is accurate."""
+    family, weights = mixture.family, mixture.weights
+
+    def add(kernel: Kernel) -> Totals:
+        return add_shards(add_blocks(lambda b: _block_totals(weights, kernel, b), blocks), spread)
+
+    large = len(weights) * blocks.x.size >= _SHORTCUT_WORK
+    shortcut = family.shortcut(mixture.params, weights) if large else None
+    if shortcut is None:
+        return add(family.kernel(mixture.params))
+    totals = add(shortcut.kernel)
+    stats, trusted = shortcut.finish(totals.stats, totals.count)
+    return replace_if(
+        ~trusted, lambda: add(family.kernel(mixture.params)), totals._replace(stats=stats)
+    )
+
+
+def maximise(mixture: Mixture, totals: Totals) -> tuple[Mixture, Update]:
+    """The M-step: wₖ = Σᵢ γᵢₖ / n, and the family's update."""
+    family = mixture.family
+    update = family.maximise(mixture.params, totals.stats, totals.count)
+    weights = share_out(totals.count, family.fixed_weights(len(totals.count)))
+    return mixture.replace(weights=weights, params=update.params), update
+
+
+def _block_totals(weights: Array, kernel: Kernel, block: Rows) -> Totals:
+    joint = log_joint(weights, kernel, block)
+    peak = jax.lax.stop_gradient(joint.max(0))
+    odds = jnp.exp(joint - peak[None])
+    total = odds.sum(0)
+    share = block.weight / total
+    return Totals(
+        block.weight @ (peak + jnp.log(total)),
+        odds @ share,
+        kernel.statistics(block.x, odds * share[None]),
+    )

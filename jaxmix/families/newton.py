@@ -1,0 +1,96 @@
+"""An M-step by autodiff, for log-densities with no finite sufficient statistics."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmix import linalg
+from jaxmix.arrays import Tree, choose, eps
+from jaxmix.families.base import Family, Update, hold
+from jaxmix.families.wrapper import Wrapper
+
+
+class Derivatives(NamedTuple):
+    """Sums for one component in its p unconstrained coordinates."""
+
+    gradient: Array  # of Q, (p,)
+    hessian: Array  # of Q, (p, p)
+    spread: Array  # Σ γᵢ sᵢ sᵢᵀ over the rows' scores, (p, p)
+
+
+class NewtonFamily(Family):
+    """A family that needs only `log_prob`: each M-step is one Newton step on Q.
+
+    The step always points uphill but may overshoot. The loop shortens it if the likelihood falls.
+    """
+
+    exact = False
+    monotone = False
+    conditional_update = True
+
+    def statistics(self, params: Tree, x: Array, resp: Array) -> Derivatives:
+        """The gradient and Hessian of Σ γᵢ log g(xᵢ), and the scatter of the rows' scores."""
+        free, unravel = ravel_pytree(self._map("unconstrain", params))
+
+        def log_prob(free: Array) -> Array:
+            return self.log_prob(self._map("constrain", unravel(free)), x)
+
+        def scores(free: Array) -> tuple[Array, Array]:
+            # Where a row has no responsibility its density may be zero, and its score NaN.
+            rows = jnp.where(resp[:, None] > 0, jax.jacfwd(log_prob)(free), 0)
+            return resp @ rows, rows
+
+        hessian, rows = jax.jacfwd(scores, has_aux=True)(free)
+        return Derivatives(resp @ rows, hessian, rows.T @ (resp[:, None] * rows))
+
+    def maximise(self, params: Tree, stats: Derivatives, count: Array, held: Tree = None) -> Update:
+        free = self._map("unconstrain", params)
+        flatten = jax.vmap(lambda tree: ravel_pytree(tree)[0])
+        unravel = jax.vmap(ravel_pytree(jax.tree.map(lambda a: a[0], free))[1])
+        reach = jax.tree.map(lambda s, a: jnp.full_like(a, s.reach / 2), self.supports, free)
+        movable = linalg.diagonal(stats.spread) > 0
+        movable &= True if held is None else ~flatten(held)
+        step = _newton_step(stats, movable)
+        step /= jnp.maximum(1, (abs(step) / flatten(reach)).max(1, keepdims=True))
+        new = self._map("constrain", unravel(flatten(free) + step))
+        new, collapsed = self.guard(hold(held, params, choose(count > 0, new, params)), count)
+        return Update(new, collapsed, unravel(linalg.diagonal(stats.spread)))
+
+    def recentre(self, params: Tree, new: Tree, stats: Derivatives, count: Array) -> Derivatives:
+        flatten = jax.vmap(lambda tree: ravel_pytree(self._map("unconstrain", tree))[0])
+        step = flatten(new) - flatten(params)
+        return stats._replace(gradient=stats.gradient + (stats.hessian @ step[..., None])[..., 0])
+
+    def _map(self, method: str, tree: Tree) -> Tree:
+        return jax.tree.map(lambda s, a: getattr(s, method)(a), self.supports, tree)
+
+
+class ByNewton(Wrapper):
+    """Another family's `log_prob`, or a subclass's change to it, fitted by Newton steps."""
+
+    exact = False
+    monotone = False
+    conditional_update = True
+
+    kernel = Family.kernel
+    shortcut = Family.shortcut
+    statistics = NewtonFamily.statistics
+    maximise = NewtonFamily.maximise
+    recentre = NewtonFamily.recentre
+    _map = NewtonFamily._map
+
+
+def _newton_step(stats: Derivatives, movable: Array) -> Array:
+    """Solve -H step = g. Where -H is not positive definite, the scores' scatter stands in."""
+    pairs = linalg.outer(movable, movable)
+    identity = linalg.from_diagonal(jnp.ones_like(stats.gradient))
+    curvature = jnp.where(pairs, -stats.hessian, identity)
+    spread = jnp.where(pairs, stats.spread, identity)
+    margin = linalg.from_diagonal(linalg.diagonal(spread)) * eps(spread) ** 0.5
+    concave = linalg.is_positive_definite(curvature - margin)
+    white = linalg.whitener(choose(concave, curvature, spread + margin))
+    gradient = jnp.where(movable, stats.gradient, 0)
+    return (white.mT @ (white @ gradient[..., None]))[..., 0]

@@ -1,0 +1,1 @@
+"""Many datasets, and data that does not fit in memory."""

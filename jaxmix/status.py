@@ -1,0 +1,54 @@
+"""How a fit ended."""
+
+import enum
+
+
+class FitWarning(UserWarning):
+    """A result came back, but should not be trusted as it is. The message says what to do."""
+
+
+class Status(enum.IntEnum):
+    """The codes in `Fit.status`.
+
+    Example:
+        >>> jm.Status(0)
+        <Status.CONVERGED: 0>
+        >>> jm.Status.MAX_ITER.message
+        'EM ran out of passes before it converged: raise max_iter, or continue with init=fit.mixture'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    COLLAPSED = 2
+    NOT_FINITE = 3
+    INVALID_DATA = 4
+    INTERRUPTED = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: (
+        "EM ran out of passes before it converged: raise max_iter, or continue with "
+        "init=fit.mixture"
+    ),
+    Status.COLLAPSED: (
+        "a component is empty, or has collapsed onto tied values or a flat subspace (see "
+        "fit.collapsed): use fewer components or a simpler family, or drop constant and "
+        "collinear columns"
+    ),
+    Status.NOT_FINITE: (
+        "the likelihood stopped being finite, and the last finite parameters came back: check "
+        "that the start gives every row a density, and rescale extreme values"
+    ),
+    Status.INVALID_DATA: (
+        "the data has too few rows, a bad weight or label, or a value outside the family's "
+        "support: fit it outside jit and vmap to see which row, and wrap data that has NaN in "
+        "jm.Missing"
+    ),
+    Status.INTERRUPTED: "the fit was interrupted: continue with init=fit.mixture",
+}
