@@ -14,6 +14,7 @@ from jaxmix.families.poisson import Poisson
 from jaxmix.mixture import Mixture
 from jaxmix.status import FitWarning, Status
 from jaxmix.supports import counts, positive, real, unit_interval
+from jaxmix.verify import check_m_step
 
 __all__ = [
     "Family",
@@ -27,6 +28,7 @@ __all__ = [
     "Params",
     "Poisson",
     "Status",
+    "check_m_step",
     "counts",
     "datasets",
     "em_step",
@@ -42,3 +44,28 @@ __all__ = [
     "sample",
     "unit_interval",
 ]
+
+_LATER = {
+    "families.bernoulli": "Bernoulli", "families.binomial": "Binomial", "families.geometric": "Geometric",
+    "families.categorical": "Categorical", "families.multinomial": "Multinomial",
+    "families.negative_binomial": "NegativeBinomial", "families.independent": "Independent",
+    "families.exponential": "Exponential", "families.log_normal": "LogNormal", "families.gamma": "Gamma",
+    "families.weibull": "Weibull", "families.beta": "Beta", "families.von_mises": "VonMises",
+    "families.student_t": "StudentT", "families.multivariate_t": "MultivariateT",
+    "families.uniform": "Uniform", "families.point_mass": "PointMass", "families.fixed": "Fixed",
+    "families.heterogeneous": "Heterogeneous", "families.custom": "from_log_prob",
+    "families.truncated": "Truncated", "describe": "cdf quantile mean variance marginal conditional impute",
+    "inference.criteria": "n_parameters aic bic icl", "inference.selection": "select",
+    "inference.errors": "standard_errors", "inference.resampling": "bootstrap likelihood_ratio_test",
+    "scale.many": "fit_many", "scale.stream": "fit_stream", "scale.online": "online_init online_update",
+    "scale.sharding": "shard_rows", "files": "save load",
+}  # fmt: skip
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    for module, names in _LATER.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"jaxmix.{module}"), name)
+    raise AttributeError(name)

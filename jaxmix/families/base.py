@@ -284,23 +284,22 @@ def hold(held: Tree, old: Tree, new: Tree) -> Tree:
     return new if held is None else jax.tree.map(jnp.where, held, old, new)
 
 
+def substitute(family: Family, x: Array, keep: Array) -> Array:
+    """A block in which placeholders stand for the rows that `keep` (B,) does not mark."""
+    return jnp.where(keep.reshape((1,) * (x.ndim - 1) + (-1,)), x, family.placeholder(x))
+
+
 def restricted(family: Family, params: Tree) -> Kernel:
     """The family's kernel for any rows: outside the domain, -inf and no statistics."""
     kernel = family.kernel(params)
 
-    def inside(x: Array) -> tuple[Array, Array]:
-        rows = family.contains(x)
-        return rows[None], jnp.where(
-            rows.reshape((1,) * (x.ndim - 1) + (-1,)), x, family.placeholder(x)
-        )
-
     def log_prob(x: Array) -> Array:
-        rows, x = inside(x)
-        return jnp.where(rows, kernel.log_prob(x), -jnp.inf)
+        inside = family.contains(x)
+        return jnp.where(inside[None], kernel.log_prob(substitute(family, x, inside)), -jnp.inf)
 
     def statistics(x: Array, resp: Array) -> Tree:
-        rows, x = inside(x)
-        return kernel.statistics(x, jnp.where(rows, resp, 0))
+        inside = family.contains(x)
+        return kernel.statistics(substitute(family, x, inside), jnp.where(inside[None], resp, 0))
 
     return Kernel(log_prob, statistics)
 

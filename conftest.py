@@ -1,0 +1,27 @@
+"""Settings for the tests and the doctests."""
+
+import os
+from importlib.metadata import version
+
+# Compiling dominates the suite, so most of it runs unoptimised machine code. XLA's own passes,
+# where the known miscompilations are, still run. JAXMIX_TEST_OPTIMISED=1 leaves the defaults.
+if not os.environ.get("JAXMIX_TEST_OPTIMISED"):
+    flags = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if version("jaxlib").startswith("0.9."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmix
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, np=np, jm=jaxmix)

@@ -1,0 +1,128 @@
+"""What every family must do. The tests of one case share their compiled programs."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import jaxmix as jm
+from tests.families.registry import CASES
+
+N = 1024
+PASSES = 400
+
+
+def each_case(test):
+    cases = [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
+    return pytest.mark.parametrize("case", cases)(test)
+
+
+def draw(case, seed=0):
+    return np.asarray(jm.sample(jax.random.key(seed), case.truth, N)[0])
+
+
+def reference_log_prob(case, x):
+    parts = [np.log(w) + case.reference(x, case.params, k) for k, w in enumerate(case.weights)]
+    return logsumexp(parts, axis=0)
+
+
+def numbers(mixture):
+    return np.concatenate([np.ravel(a) for a in jax.tree.leaves((mixture.weights, mixture.params))])
+
+
+def fit(x, weight, start):
+    return jm.fit(start.family, x, init=start, sample_weight=weight, max_iter=PASSES, history=True)
+
+
+jitted_fit = jax.jit(fit)
+
+
+@functools.cache
+def checked(name):
+    case = next(case for case in CASES if case.name == name)
+    return jm.check_m_step(case.family, draw(case), len(case.weights))
+
+
+@each_case
+def test_log_prob_matches_the_reference_row_by_row(case):
+    x = draw(case)
+    np.testing.assert_allclose(
+        jm.log_prob(case.truth, x), reference_log_prob(case, x), rtol=1e-9, atol=1e-11
+    )
+
+
+@each_case
+def test_update_maximises_q(case):
+    assert checked(case.name).ok, checked(case.name)
+
+
+@each_case
+def test_likelihood_never_falls(case):
+    result = jitted_fit(draw(case), np.ones(N), checked(case.name).update)
+    path = np.asarray(result.history.log_likelihood)[: int(result.n_iter) + 1]
+    assert path[-1] > path[0]
+    assert np.diff(path).min() > -1e-9
+
+
+@each_case
+def test_known_parameters_are_recovered(case):
+    x = draw(case)
+    result = jitted_fit(x, np.ones(N), case.truth)
+    assert result.status == jm.Status.CONVERGED
+    # Wilks: twice the gain over the truth is χ² on the free parameters, of which there are fewer.
+    gain, p = result.log_likelihood - reference_log_prob(case, x).sum(), numbers(case.truth).size
+    assert 0 <= 2 * gain < p + 5 * np.sqrt(2 * p)
+    np.testing.assert_allclose(result.mixture.weights, case.weights, atol=0.1)
+
+
+@each_case
+def test_weights_are_repeated_rows_and_zero_is_no_row(case):
+    x = draw(case)
+    weight = np.tile([0.0, 1, 3, 0], N // 4)
+    spoilt = x.copy()
+    spoilt[0], spoilt[3], spoilt[4] = np.nan, np.inf, -1e300
+    weighted = jitted_fit(spoilt, weight, case.truth)
+    repeated = jitted_fit(np.repeat(x, weight.astype(int), axis=0), np.ones(N), case.truth)
+    np.testing.assert_allclose(weighted.log_likelihood, repeated.log_likelihood, rtol=1e-9)
+    np.testing.assert_allclose(
+        numbers(weighted.mixture), numbers(repeated.mixture), rtol=1e-3, atol=1e-6
+    )
+
+
+@each_case
+def test_vmap_matches_a_loop_and_a_bad_lane_disturbs_no_other(case):
+    xs = np.stack([draw(case, 1), draw(case, 2)])
+    xs[1, 5] = np.inf
+    fits = jax.vmap(jitted_fit, (0, None, None))(xs, np.ones(N), case.truth)
+    alone = jitted_fit(xs[0], np.ones(N), case.truth)
+    assert np.asarray(fits.status).tolist() == [jm.Status.CONVERGED, jm.Status.INVALID_DATA]
+    first = jax.tree.map(lambda a: np.asarray(a)[0], fits.mixture)
+    np.testing.assert_allclose(numbers(first), numbers(alone.mixture), rtol=1e-6, atol=1e-9)
+
+
+def default_fit(case):
+    return jax.jit(lambda x: jm.fit(case.family, x, len(case.weights)))
+
+
+@each_case
+def test_default_fit_lowers_for_accelerators(case):
+    rows = jax.ShapeDtypeStruct(draw(case).shape, np.float32)
+    module = jax.export.export(default_fit(case), platforms=["cuda", "tpu"])(rows).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert "callback" not in module
+    assert not re.search(r"xf64>", module)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+@pytest.mark.exhaustive
+@each_case
+def test_default_fit_in_float32_reaches_the_optimum_near_the_truth(case):
+    x = draw(case)
+    result = default_fit(case)(x.astype(np.float32))
+    assert result.status == jm.Status.CONVERGED
+    assert result.log_likelihood.dtype == np.float32
+    assert result.log_likelihood > jitted_fit(x, np.ones(N), case.truth).log_likelihood - 0.02
