@@ -225,4 +225,5 @@ def _predict(mixture: Mixture, block: Rows) -> Array:
 def _sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
     label_key, row_key = jax.random.split(key)
     labels = jax.random.choice(label_key, len(mixture.weights), (n,), p=mixture.weights)
-    return mixture.family.sample(row_key, mixture.params, labels), labels
+    x = mixture.family.sample(row_key, mixture.params, labels)
+    return x.astype(mixture.weights.dtype), labels

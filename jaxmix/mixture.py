@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmix import text
 from jaxmix.arrays import Tree, is_traced
-from jaxmix.families.base import Family
+from jaxmix.families.base import Family, check_family
 from jaxmix.supports import simplex
 
 
@@ -104,14 +104,6 @@ class Mixture:
             return f"Mixture({self.family}, weights={self.weights!r}, params={self.params!r})"
         table = text.components(self.family, self.weights, self.params, self.columns)
         return f"Mixture of {len(self.weights)} {self.family}\n{table}"
-
-
-def check_family(family: Any) -> None:
-    """Raise `TypeError` unless this is an instance of a family."""
-    if isinstance(family, type) and issubclass(family, Family):
-        raise TypeError(f"family must be an instance: write {family.__name__}(), with brackets")
-    if not isinstance(family, Family):
-        raise TypeError(f"family must be a family such as jm.Normal(), not {type(family).__name__}")
 
 
 def check_mixture(mixture: Any) -> None:

@@ -37,7 +37,22 @@ def component_count(family: Family, k: Any, init: Any) -> int:
     if len(set(given.values())) > 1:
         counts = " but ".join(f"{source} gives {count}" for source, count in given.items())
         raise ValueError(f"the number of components is ambiguous: {counts}")
-    return next(iter(given.values()))
+    k = next(iter(given.values()))
+    _check_fixed_weights(family, k)
+    return k
+
+
+def _check_fixed_weights(family: Family, k: int) -> None:
+    if is_traced(family):
+        return
+    with jax.ensure_compile_time_eval():
+        fixed = family.fixed_weights(k)
+    if fixed is not None:
+        spare = 1 - np.nansum(np.asarray(fixed))
+        if spare < 1e-6 if np.isnan(np.asarray(fixed)).any() else abs(spare) > 1e-6:
+            raise ValueError(
+                f"the fixed weights must sum to 1, or to less if some are free; got {fixed}"
+            )
 
 
 def loop_options(

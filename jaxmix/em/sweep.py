@@ -39,9 +39,10 @@ def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Total
         return add(family.kernel(mixture.params))
     totals = add(shortcut.kernel)
     stats, trusted = shortcut.finish(totals.stats, totals.count)
-    return replace_if(
-        ~trusted, lambda: add(family.kernel(mixture.params)), totals._replace(stats=stats)
-    )
+    totals = totals._replace(stats=stats)
+    if trusted is None:
+        return totals
+    return replace_if(~trusted, lambda: add(family.kernel(mixture.params)), totals)
 
 
 def maximise(mixture: Mixture, totals: Totals) -> tuple[Mixture, Update]:

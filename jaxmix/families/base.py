@@ -28,11 +28,12 @@ class Kernel(NamedTuple):
 class Shortcut(NamedTuple):
     """A faster kernel that can lose accuracy.
 
-    `finish(stats, count)` returns the family's own statistics, and whether to trust them.
+    `finish(stats, count)` returns the family's own statistics, and whether to trust them:
+    a boolean array, or None if they are always accurate.
     """
 
     kernel: Kernel
-    finish: Callable[[Tree, Array], tuple[Tree, Array]]
+    finish: Callable[[Tree, Array], tuple[Tree, Array | None]]
 
 
 class Update(NamedTuple):
@@ -153,6 +154,14 @@ class Family(Value):
     def width(self, params: Tree) -> int | None:
         """The number of columns that these parameters describe, if rows are vectors."""
         return jax.tree.leaves(params)[0].shape[1] if self.row_ndim else None
+
+    def widened(self, d: int) -> "Family":
+        """This family on d columns, if it takes any number and its parameters do not tell."""
+        return self
+
+    def footprint(self, d: int) -> int:
+        """About how many numbers the kernel keeps for one row of d cells and one component."""
+        return d
 
     def for_missing(self) -> "Family":
         """The family that does this one's work on rows with NaN."""
@@ -277,6 +286,14 @@ class Family(Value):
 
 class UndefinedError(TypeError, ValueError):
     """A family was asked for something that it does not define."""
+
+
+def check_family(family: Any) -> None:
+    """Raise `TypeError` unless this is an instance of a family."""
+    if isinstance(family, type) and issubclass(family, Family):
+        raise TypeError(f"family must be an instance: write {family.__name__}(), with brackets")
+    if not isinstance(family, Family):
+        raise TypeError(f"family must be a family such as jm.Normal(), not {type(family).__name__}")
 
 
 def hold(held: Tree, old: Tree, new: Tree) -> Tree:

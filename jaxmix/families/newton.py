@@ -55,9 +55,13 @@ class NewtonFamily(Family):
         movable &= True if held is None else ~flatten(held)
         step = _newton_step(stats, movable)
         step /= jnp.maximum(1, (abs(step) / flatten(reach)).max(1, keepdims=True))
+        # A density too narrow for the floats around its location has closed in on tied values.
+        resolution = (4 * eps(step) * flatten(free)) ** 2 + eps(step) ** 2
+        sharp = (abs(linalg.diagonal(stats.hessian)) * resolution > count[:, None]).any(1)
         new = self._map("constrain", unravel(flatten(free) + step))
-        new, collapsed = self.guard(hold(held, params, choose(count > 0, new, params)), count)
-        return Update(new, collapsed, unravel(linalg.diagonal(stats.spread)))
+        new = hold(held, params, choose((count > 0) & ~sharp, new, params))
+        new, collapsed = self.guard(new, count)
+        return Update(new, collapsed | sharp, unravel(linalg.diagonal(stats.spread)))
 
     def recentre(self, params: Tree, new: Tree, stats: Derivatives, count: Array) -> Derivatives:
         flatten = jax.vmap(lambda tree: ravel_pytree(self._map("unconstrain", tree))[0])

@@ -21,7 +21,7 @@ def each_case(test):
 
 
 def draw(case, seed=0):
-    return np.asarray(jm.sample(jax.random.key(seed), case.truth, N)[0])
+    return np.asarray(jm.sample(jax.random.key(seed), getattr(case, "source", case.truth), N)[0])
 
 
 def reference_log_prob(case, x):
