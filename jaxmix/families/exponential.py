@@ -7,6 +7,7 @@ from jax import Array
 from jaxmix.families.base import Family
 from jaxmix.families.floors import variance_floor
 from jaxmix.families.params import Params
+from jaxmix.families.shapes import hazard_tails, positive_mean, positive_tails
 from jaxmix.supports import nonnegative, positive
 
 
@@ -47,12 +48,8 @@ class Exponential(Family):
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
         """P(X > x) = exp(-λx)."""
-        inside = x > 0
-        hazard = params.rate * jnp.where(inside, x, 1)
-        lower = jnp.where(
-            hazard < 1, jnp.log(-jnp.expm1(-hazard)), jnp.log1p(-jnp.exp(-jnp.maximum(hazard, 0.5)))
-        )
-        return jnp.where(inside, lower, -jnp.inf), jnp.where(inside, -hazard, 0)
+        lower = positive_tails(lambda x: hazard_tails(jnp.log(params.rate) + jnp.log(x)), x)[0]
+        return lower, -params.rate * jnp.where(x > 0, x, 0)
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         return jax.random.exponential(key, labels.shape, params.rate.dtype) / params.rate[labels]
@@ -61,8 +58,7 @@ class Exponential(Family):
         return 1 / params.rate, params.rate**-2
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
-        # The spread keeps a part that holds only zeros from starting as a spike.
-        rate = 1 / jnp.where(mean > 0, mean, jnp.sqrt(variance))
+        rate = 1 / positive_mean(mean, variance)
         return self.guard(Params(rate=rate), jnp.ones_like(mean))[0]
 
     def embed(self, x: Array) -> Array:
