@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr
 
 from jaxmix.arrays import Tree, eps, ratio
 from jaxmix.families.base import Family, Update, hold
 from jaxmix.families.floors import variance_floor
 from jaxmix.families.params import Params
+from jaxmix.incomplete import log_normal_tails
 from jaxmix.special import LOG_2PI
 from jaxmix.supports import positive, real
 
@@ -77,8 +77,12 @@ class Normal(Family):
         return Params(mean=params.sd**-2, sd=jnp.full_like(params.sd, 2))
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
-        z = (x - params.mean) / params.sd
-        return log_ndtr(z, 8), log_ndtr(-z, 8)
+        return log_normal_tails((x - params.mean) / params.sd)
+
+    def for_intervals(self) -> Family:
+        from jaxmix.families.censored_normal import CensoredNormal
+
+        return CensoredNormal(self)
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         noise = jax.random.normal(key, labels.shape, params.sd.dtype)
