@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmix.arrays import ratio
 from jaxmix.families.base import Family
+from jaxmix.families.discrete import bounded_tails
 from jaxmix.families.params import Params
+from jaxmix.incomplete import log_gamma_tails
 from jaxmix.special import log_poisson
 from jaxmix.supports import counts, nonnegative
 
@@ -38,6 +41,11 @@ class Poisson(Family):
     def information(self, params: Params) -> Params:
         return params
 
+    def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        """P(X > x) is the incomplete gamma function P(x + 1, λ), at whole x."""
+        upper, lower = log_gamma_tails(jnp.maximum(jnp.floor(x), 0) + 1, params.rate)
+        return bounded_tails((lower, upper), x < 0, params.rate == 0)
+
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         return jax.random.poisson(key, params.rate[labels]).astype(params.rate.dtype)
 
@@ -46,3 +54,9 @@ class Poisson(Family):
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
         return Params(rate=jnp.maximum(mean, 0.05))  # EM can never leave a rate of zero
+
+    def start(self, x: Array, resp: Array) -> Params:
+        """Each part's mean. The floor follows the data, so that parts differ in rare counts too."""
+        total, count = resp @ x, resp.sum(1)
+        floor = jnp.clip(0.1 * total.sum() / count.sum(), 1e-4, 0.05)
+        return Params(rate=jnp.maximum(ratio(total, count), floor))

@@ -1,0 +1,124 @@
+"""The negative binomial family."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.arrays import Tree, eps, ratio
+from jaxmix.families.base import Update, hold
+from jaxmix.families.discrete import bounded_tails
+from jaxmix.families.newton import Derivatives, NewtonFamily
+from jaxmix.families.params import Params
+from jaxmix.incomplete import log_beta_tails
+from jaxmix.special import LOG_2PI, stirling_error
+from jaxmix.supports import counts, nonnegative, positive
+
+_CAP = 1e8  # times the mean: the variance is then a Poisson's to eight digits
+_LEAST_MEAN = 1e-12  # the second derivatives overflow float32 not far below
+_STRIDE = 8.0  # the most that one step multiplies or divides the dispersion by
+_DISPERSION, _MEAN = range(2)  # the coordinates of `Derivatives` are in alphabetical order
+
+
+class NegativeBinomial(NewtonFamily):
+    """Negative binomial components on counts (n,), with parameters `mean` and `dispersion`.
+
+    The variance is mean + mean² / dispersion. Rows that vary no more than a Poisson's have their
+    maximum at an infinite dispersion. Such a component converges at the cap of 10⁸ max(mean, 1),
+    where it is a Poisson for every purpose, and does not count as collapsed.
+
+    Example:
+        >>> visits = jm.Mixture.create(jm.NegativeBinomial(), [1], mean=[1], dispersion=[1])
+        >>> np.round(np.exp(jm.log_prob(visits, [0, 1, 2])), 3).tolist()
+        [0.5, 0.25, 0.125]
+    """
+
+    supports = Params(mean=nonnegative, dispersion=positive)
+    domain = counts
+
+    def log_prob(self, params: Params, x: Array) -> Array:
+        """The log of g(x) = Γ(r + x) / (Γ(r) x!) · rʳ μˣ / (r + μ)ʳ⁺ˣ, for dispersion r.
+
+        Stirling's formula turns it into two deviances, in which neither the value nor its
+        derivatives cancel when x or r is large.
+        """
+        mean, r = params.mean, params.dispersion
+        some = jnp.where(x > 0, x, 1)
+        gap = (x - mean) / (1 + mean / r)
+        scale = (1 + x / r) / (1 + mean / r)
+        share = jnp.where(mean > 0, mean, 1) * scale / some
+        constant = stirling_error(r + some) - stirling_error(r) - stirling_error(some)
+        constant -= (LOG_2PI + jnp.log(some) + jnp.log1p(some / r)) / 2
+        counted = jnp.where(mean > 0, constant - some * _excess(-gap / some, share), -jnp.inf)
+        return jnp.where(x > 0, counted, gap) - r * _excess((x - mean) / (r + mean), scale)
+
+    def maximise(
+        self, params: Params, stats: Derivatives, count: Array, held: Tree = None
+    ) -> Update:
+        """The new μ = Σ γᵢ xᵢ / Σ γᵢ, whatever r is, and a Newton step in 1 / r."""
+        mean, r = params.mean, params.dispersion
+        # ∂Q / ∂ log μ = Σ γᵢ (xᵢ - μ) / (1 + μ / r)
+        shift = ratio(stats.gradient[:, _MEAN], count) * (1 + mean / r)
+        least = jnp.maximum(8 * eps(mean) * mean, jnp.minimum(mean, _LEAST_MEAN))
+        new = Params(
+            mean=jnp.maximum(mean + shift, least), dispersion=r / _factor(params, stats, count)
+        )
+        new, collapsed = self.guard(new, count)
+        new = hold(held, params, new)
+        # Q is flat in log r near the cap, and a step away from it must not read as rest.
+        growth = jnp.maximum(r / new.dispersion, 1)
+        information = Params(
+            mean=count * mean / (1 + mean / r),
+            dispersion=stats.spread[:, _DISPERSION, _DISPERSION] * growth**2,
+        )
+        return Update(new, collapsed, information)
+
+    def guard(self, params: Params, count: Array) -> tuple[Params, Array]:
+        capped = jnp.minimum(params.dispersion, _CAP * jnp.maximum(params.mean, 1))
+        return params.replace(dispersion=capped), jnp.zeros(count.shape, bool)
+
+    def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        """P(X ≤ x) is the incomplete beta function Iₚ(r, x + 1), for p = r / (r + μ)."""
+        mean, r = jnp.where(params.mean > 0, params.mean, 1), params.dispersion
+        after = jnp.maximum(jnp.floor(x), 0) + 1
+        tails = log_beta_tails(r, after, 1 / (1 + mean / r), mean / (r + mean))
+        return bounded_tails(tails, x < 0, params.mean == 0)
+
+    def sample(self, key: Array, params: Params, labels: Array) -> Array:
+        rate_key, count_key = jax.random.split(key)
+        mean, r = params.mean[labels], params.dispersion[labels]
+        rate = mean * jax.random.gamma(rate_key, r, dtype=r.dtype) / r
+        return jax.random.poisson(count_key, rate).astype(r.dtype)
+
+    def moments(self, params: Params) -> tuple[Array, Array]:
+        return params.mean, params.mean + params.mean**2 / params.dispersion
+
+    def from_moments(self, mean: Array, variance: Array) -> Params:
+        mean = jnp.maximum(mean, 0.05)
+        return Params(mean=mean, dispersion=mean**2 / jnp.maximum(variance - mean, mean / 4))
+
+
+def _factor(params: Params, stats: Derivatives, count: Array) -> Array:
+    """What a Newton step multiplies 1 / r by.
+
+    In 1 / r the Poisson limit is an ordinary point, which one step can reach or leave. Where Q is
+    not concave, or its curvature is only rounding, the scatter of the scores stands in.
+    """
+    slope, spread = stats.gradient[:, _DISPERSION], stats.spread[:, _DISPERSION, _DISPERSION]
+    curvature = -(stats.hessian[:, _DISPERSION, _DISPERSION] + slope)
+    sound = curvature > 100 * eps(slope) * jnp.sqrt(count * spread)
+    curvature = jnp.where(sound, curvature, spread)
+    factor = jnp.where(curvature > 0, 1 - ratio(slope, curvature), 1)
+    closeness = params.dispersion / jnp.maximum(params.mean, 1)  # to a Poisson
+    least = jnp.where(closeness > 100, 1 / _CAP, 1 / _STRIDE)
+    return jnp.clip(factor, least, jnp.maximum(_STRIDE, closeness))
+
+
+def _excess(u: Array, one_more: Array) -> Array:
+    """The gap u - log(1 + u), given both u and 1 + u at full precision."""
+    near = abs(u) < 0.2
+    small = jnp.where(near, u, 0)
+    v = small / (2 + small)  # log(1 + u) = 2 artanh v
+    series = jnp.zeros_like(v)
+    for power in range(17, 1, -2):
+        series = v * v * (series + 1 / power)
+    return jnp.where(near, v * (small - 2 * series), u - jnp.log(one_more))
