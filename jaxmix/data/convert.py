@@ -1,5 +1,7 @@
 """Lists, arrays and data frames as arrays of floats. Neither pandas nor polars is imported."""
 
+import reprlib
+import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -13,6 +15,13 @@ from jaxmix.status import FitWarning
 Categories = tuple[str, ...] | None
 
 _PROBE = 128  # rows; among so few, values merge only if floats are coarse beside their spread
+_NOT_REAL = (
+    str,
+    bytes,
+    np.datetime64,
+    np.timedelta64,
+    np.complexfloating,
+)  # yet may have __float__
 
 
 class Table(NamedTuple):
@@ -31,17 +40,21 @@ def to_table(x: Any, name: str = "x", categories: tuple[Categories, ...] | None 
     if isinstance(x, jax.Array):
         _refuse_unless_numeric(x.dtype, name)
         return Table(x)
-    library = type(x).__module__.partition(".")[0]
-    if library in ("pandas", "polars") and (hasattr(x, "columns") or hasattr(x, "to_frame")):
-        return _frame(x, name, library, categories)
+    if is_frame(x):
+        return _frame(x, name, categories)
     if isinstance(x, list | tuple) and x and is_traced(x[0], x[-1]):
         return Table(jnp.asarray(x))
     if hasattr(x, "toarray"):
         raise TypeError(f"{name} is sparse: pass {name}.toarray()")
     if np.ma.isMaskedArray(x):
-        values = _numbers(x.data, name)
+        values = _numbers(x.filled(0) if x.dtype == object else x.data, name)
         return Table(np.where(np.ma.getmaskarray(x), np.nan, values))
     return Table(_numbers(x, name))
+
+
+def is_frame(x: Any) -> bool:
+    """Whether this is a frame or a column of pandas or polars."""
+    return _library(x) is not None
 
 
 def float_type(values: Any) -> np.dtype:
@@ -84,16 +97,23 @@ def _numbers(x: Any, name: str) -> np.ndarray:
         values = np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of one length") from error
+    if values.dtype.kind == "U" and isinstance(x, list | tuple):
+        values = np.asarray(x, object)  # one word makes text of every cell; find that word
     if values.dtype == object:
-        for index, cell in np.ndenumerate(values):
-            if cell is not None and (
-                isinstance(cell, str | bytes) or not hasattr(cell, "__float__")
-            ):
-                where = f"column {index[1]} of {name}" if len(index) > 1 else name
-                raise TypeError(f"{where} must hold numbers, not {type(cell).__name__}: {cell!r}")
-        return values.astype(np.float64)
+        cells = [_number(cell, index, name) for index, cell in np.ndenumerate(values)]
+        return np.array(cells, np.float64).reshape(values.shape)
     _refuse_unless_numeric(values.dtype, name)
     return values
+
+
+def _number(cell: Any, index: tuple[int, ...], name: str) -> float:
+    if cell is None or type(cell).__name__ == "NAType":
+        return np.nan
+    if isinstance(cell, _NOT_REAL) or not hasattr(cell, "__float__"):
+        where = f"column {index[1]} of {name}" if len(index) > 1 else name
+        shown = f"{type(cell).__name__}: {reprlib.repr(cell)}"
+        raise TypeError(f"{where} must hold numbers, not {shown}")
+    return float(cell)
 
 
 def _refuse_unless_numeric(dtype: Any, name: str) -> None:
@@ -104,15 +124,29 @@ def _refuse_unless_numeric(dtype: Any, name: str) -> None:
         raise TypeError(f"{name} must hold real numbers, not {kinds.get(dtype.kind, dtype)}")
 
 
-def _frame(x: Any, name: str, library: str, known: tuple[Categories, ...] | None) -> Table:
-    whole = x.ndim == 2 if library == "pandas" else hasattr(x, "columns")
-    series = [x] if not whole else list(x) if library == "polars" else [s for _, s in x.items()]
+def _library(x: Any) -> str | None:
+    packages = (cls.__module__.partition(".")[0] for cls in type(x).__mro__)
+    return next((package for package in packages if package in ("pandas", "polars")), None)
+
+
+def _series(x: Any, name: str) -> tuple[list[Any], bool]:
+    """The columns, and whether they make a whole frame."""
+    if _library(x) == "pandas":
+        whole = getattr(x, "ndim", 1) == 2
+        return [s for _, s in x.items()] if whole else [sys.modules["pandas"].Series(x)], whole
+    if hasattr(x, "collect"):
+        raise TypeError(f"{name} is a lazy frame: pass {name}.collect()")
+    return (x.get_columns(), True) if hasattr(x, "get_columns") else ([x], False)
+
+
+def _frame(x: Any, name: str, known: tuple[Categories, ...] | None) -> Table:
+    series, whole = _series(x, name)
     if not series:
         raise ValueError(f"{name} has no columns")
-    read = _pandas_column if library == "pandas" else _polars_column
+    read = _pandas_column if _library(x) == "pandas" else _polars_column
     arrays, categories = [], []
     for j, column in enumerate(series):
-        label = f"column {column.name!r} of {name}"
+        label = name if column.name in (None, "") else f"column {column.name!r} of {name}"
         values, own = read(column, label)
         if own is not None and known is not None and j < len(known) and (fitted := known[j]):
             values, own = _recode(values, own, fitted, label), fitted
@@ -129,14 +163,14 @@ def _frame(x: Any, name: str, library: str, known: tuple[Categories, ...] | None
 
 
 def _pandas_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
-    if column.dtype.name == "category" and column.cat.categories.dtype.kind not in "biuf":
-        codes = column.cat.codes.to_numpy()
-        return np.where(codes < 0, np.nan, codes), tuple(map(str, column.cat.categories))
-    if column.dtype.kind in "biuf" or column.dtype.name == "category":
-        single = column.dtype.kind == "f" and column.dtype.itemsize <= 4
-        return column.astype("Float32" if single else "Float64").to_numpy(
-            np.float32 if single else np.float64, na_value=np.nan
-        ), None
+    if column.dtype.name == "category":
+        codes, levels = column.cat.codes.to_numpy(), column.cat.categories.infer_objects()
+        if levels.dtype.kind in "biuf":  # numbers stand for themselves; a null's code is -1
+            return np.append(levels.to_numpy(np.float64), np.nan)[codes], None
+        return np.where(codes < 0, np.nan, codes), tuple(map(str, levels))
+    if column.dtype.kind in "biuf":
+        single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) <= 4
+        return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan), None
     if column.dtype != object:
         raise TypeError(_not_numeric(label, column.dtype))
     return _numbers(np.where(column.isna(), None, column.to_numpy()), label), None
@@ -149,9 +183,8 @@ def _polars_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
         seen = column.drop_nulls().unique().to_list()
         categories = tuple(column.dtype.categories if kind == "Enum" else sorted(seen))
         codes = {category: float(code) for code, category in enumerate(categories)}
-        return column.cast(str).replace_strict(
-            codes, default=None, return_dtype=float
-        ).to_numpy(), categories
+        coded = column.cast(str).replace_strict(codes, default=None, return_dtype=float)
+        return coded.to_numpy(), categories
     if not (column.dtype.is_numeric() or kind in ("Boolean", "Null")):
         raise TypeError(_not_numeric(label, column.dtype))
     return (column if kind == "Float32" else column.cast(float)).to_numpy(), None
