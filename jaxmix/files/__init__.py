@@ -1,0 +1,94 @@
+"""`save` and `load`. The format is described in docs/saving.md."""
+
+import os
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmix.arrays import is_traced
+from jaxmix.atomic import write_atomically
+from jaxmix.families.base import Family, check_family
+from jaxmix.files import container, schema
+from jaxmix.mixture import Mixture, check_mixture
+from jaxmix.status import FitWarning
+
+__all__ = ["load", "save"]
+
+
+def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
+    """Write a mixture, or a batch of them, bit for bit. The file holds no code and no pickle.
+
+    An earlier file at `path` stays whole unless the new one is written in full.
+
+    Args:
+        path: Where to write. The usual suffix is `.jaxmix`.
+        mixture: The mixture, with its column names and categories.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "counts.jaxmix"
+        >>> jm.save(path, jm.Mixture.create(jm.Poisson(), [0.5, 0.5], rate=[1, 9]))
+        >>> jm.load(path).params.rate.tolist()
+        [1.0, 9.0]
+    """
+    if not isinstance(mixture, Mixture):
+        check_mixture(mixture)
+    if is_traced(mixture):
+        raise TypeError("save needs concrete values: call it outside jit, vmap and grad")
+    header, payload = schema.encode(mixture)
+    # Find out now, while the mixture still exists, if it would not load.
+    schema.decode(header, payload, schema.own_families(mixture.family))
+    write_atomically(path, container.pack(header, payload))
+
+
+def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Mixture:
+    """Read what `save` wrote, in this or any earlier release. No code in the file is run.
+
+    Args:
+        path: The file.
+        family: The mixture's family, if any part of it is your own: a file cannot hold a function
+            or a class. Where only one part is yours, that part is enough.
+
+    Returns:
+        The mixture, in the float type it was saved in. If that is float64 and 64-bit mode is off,
+        its arrays are NumPy's, and a warning says that JAX will round them.
+
+    Raises:
+        ValueError: If the file is foreign, truncated, damaged, too large or from a newer format,
+            or if `family` is needed and missing, or is not the one that was saved.
+    """
+    if family is not None:
+        check_family(family)
+    try:
+        mixture = schema.decode(*container.read(path), schema.own_families(family))
+        _match(mixture, family)
+    except container.FormatError as error:
+        raise ValueError(f"cannot load {os.fspath(path)}: {error}") from error.__cause__
+    return _on_device(mixture)
+
+
+def _match(mixture: Mixture, given: Any) -> None:
+    """Refuse a given family that is neither the saved one nor its one part of the user's own."""
+    if given is None or [given] == schema.own_families(mixture.family):
+        return
+    saved = mixture.family
+    if mixture.weights.ndim > 1:  # its arrays differ from lane to lane
+        saved, given = jax.tree.structure(saved), jax.tree.structure(given)  # type: ignore[assignment]
+    if saved != given:
+        raise container.FormatError(f"it holds a mixture of {mixture.family}, not of that family")
+
+
+def _on_device(mixture: Mixture) -> Mixture:
+    arrays = (mixture.weights, mixture.params)
+    if not jax.config.jax_enable_x64 and np.float64 in [a.dtype for a in jax.tree.leaves(arrays)]:
+        warnings.warn(
+            "this mixture is float64, and JAX will round it to float32 when it is used. Call "
+            "jax.config.update('jax_enable_x64', True), or accept that with .astype('float32')",
+            FitWarning,
+            stacklevel=3,
+        )
+        return mixture
+    weights, params = jax.tree.map(jnp.asarray, arrays)
+    return mixture.replace(weights=weights, params=params)
