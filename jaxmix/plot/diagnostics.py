@@ -1,0 +1,121 @@
+"""Plots that judge a fit: its path, its rivals and its quantiles."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxmix import text
+from jaxmix.describe import quantile
+from jaxmix.em.result import Fit
+from jaxmix.mixture import Mixture
+from jaxmix.plot import style
+from jaxmix.plot.inputs import mixture_of, one_column
+
+_MOST_QUANTILES = 1000
+
+
+def history(fit: Fit, of: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
+    """Draw the path of the log-likelihood, the weights or a parameter over EM's passes.
+
+    Args:
+        fit: A fit made with `history=True`.
+        of: `"log_likelihood"`, `"weights"`, or a parameter such as `"mean"`. Where `params` is a
+            tuple, a name is like `"[1].rate"`. Each entry of an array has a line.
+        ax: Where to draw.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"history needs a Fit, not {type(fit).__name__}")
+    if fit.history is None:
+        raise ValueError("this fit kept no history: pass history=True to jm.fit")
+    family = mixture_of(fit).family
+    paths = {"log_likelihood": fit.history.log_likelihood, "weights": fit.history.weights}
+    paths |= text.named_leaves(fit.history.params)
+    if of not in paths:
+        raise ValueError(f"of must be one of {list(paths)}, not {of!r}")
+    path, ax = np.asarray(paths[of])[: int(fit.n_iter) + 1], style.axes(ax)
+    if path.ndim == 1:
+        ax.plot(path, color=style.INK)
+    else:
+        first = _first_component(family, of) if path.shape[1] < len(fit.collapsed) else 0
+        for k, own in enumerate(path.swapaxes(0, 1), first):
+            lines = ax.plot(own.reshape(len(own), -1), **style.line(k))
+            lines[0].set_label(f"component {k}")
+        style.legend(ax)
+    ax.set(xlabel="pass", ylabel=of.replace("log_", "log-"))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def selection(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the criterion against K for each family that `jaxmix.select` tried, and ring the best.
+
+    A fit that did not converge or has a collapsed component gets a cross, off its family's line.
+
+    Args:
+        result: What `jaxmix.select` returned.
+        ax: Where to draw.
+    """
+    if not hasattr(result, "criterion"):
+        raise TypeError(f"selection needs the result of jm.select, not {type(result).__name__}")
+    table, ax = result.table, style.axes(ax)
+    names = np.array([getattr(f, "covariance", str(f)) for f in table["family"]])
+    ks, scores = np.array(table["k"]), np.array(table[result.criterion], float)
+    sound = np.array([status in (0, "CONVERGED") for status in table["status"]])
+    for j, name in enumerate(dict.fromkeys(names)):
+        own = np.flatnonzero(names == name)[np.argsort(ks[names == name])]
+        look = {"marker": style.marker(j), "markersize": 4, **style.line(j)}
+        ax.plot(ks[own], np.where(sound[own], scores[own], np.nan), label=name, **look)
+        # A collapsed fit's criterion is unbounded, so it must not set the scale.
+        failed = own[~sound[own]]
+        ax.plot(ks[failed], scores[failed], "x", color=look["color"], scaley=False)
+    if sound.any():
+        best = np.where(sound, scores, np.inf).argmin()
+        ax.plot(ks[best], scores[best], "o", color=style.INK, markersize=12, fillstyle="none")
+        margin = 0.06 * (np.ptp(scores[sound]) or 1)
+        ax.set_ylim(scores[best] - margin, scores[sound].max() + margin)
+    ax.set(xlabel="components", ylabel=f"{result.criterion.upper()} (lower is better)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.legend(ax)
+    return ax
+
+
+def quantiles(
+    model: Mixture | Fit,
+    x: Any,
+    *,
+    sample_weight: Any = None,
+    column: int | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the data's quantiles against the mixture's. A good fit lies on the diagonal.
+
+    Args:
+        model: A mixture with a cdf, or a fit.
+        x: The rows. Of n, the i-th smallest is drawn at level (i - ½) / n, up to 1,000 levels.
+        sample_weight: Their frequencies (n,).
+        column: For vectors, the name or index of a column.
+        ax: Where to draw.
+    """
+    if x is None:
+        raise TypeError("quantiles needs the rows, x")
+    data = one_column(model, x, sample_weight, column)
+    n = int(min(data.n_rows, _MOST_QUANTILES))
+    levels = (np.arange(n) + 0.5) / n
+    seen = np.quantile(data.x, levels, weights=data.share, method="inverted_cdf")
+    expected, ax = np.asarray(quantile(data.mixture, levels)), style.axes(ax)
+    ax.axline((expected[n // 2],) * 2, slope=1, color=style.INK, linewidth=0.8)
+    ax.plot(expected, seen, "o", color=style.COLOURS[0], markersize=4, alpha=0.6, mew=0)
+    ax.set(xlabel=f"fitted quantiles of {data.name}", ylabel="observed quantiles")
+    return ax
+
+
+def _first_component(family: Any, name: str) -> int:
+    """The first component that a parameter such as `[1].rate` of a `Heterogeneous` belongs to."""
+    while not hasattr(family, "families"):
+        family = family.family
+    index, _, rest = name[1:].partition("]")
+    before, part = family.families[: int(index)], family.families[int(index)]
+    inner = _first_component(part, rest) if rest.startswith("[") and part.size else 0
+    return sum(other.size or 1 for other in before) + inner
