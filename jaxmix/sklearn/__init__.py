@@ -1,0 +1,10 @@
+"""Estimators for scikit-learn's pipelines and searches. They need the `sklearn` extra."""
+
+from jaxmix.extras import require
+
+require("sklearn", extra="sklearn")
+
+from jaxmix.sklearn.gaussian import GaussianMixture  # noqa: E402
+from jaxmix.sklearn.model import MixtureModel  # noqa: E402
+
+__all__ = ["GaussianMixture", "MixtureModel"]

@@ -1,0 +1,185 @@
+"""What the estimators share. They hold NumPy arrays, and turn on 64-bit mode only while working."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import jaxmix as jm
+from jaxmix.data.convert import Table, is_frame, to_table
+from jaxmix.evaluate import whole_number
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+
+Run = Callable[..., jm.Fit]  # `jm.fit`, with the data and the stopping rule filled in
+
+
+class Estimator(DensityMixin, BaseEstimator):
+    """A subclass says which family to fit, where to start, and how to keep the result."""
+
+    tol: float | None
+    max_iter: int
+    n_init: int | None
+    random_state: Any
+    warm_start: bool
+    verbose: int
+    mixture_: Mixture
+
+    def _family(self) -> Family:
+        raise NotImplementedError
+
+    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+        """The best fit from this estimator's own starts."""
+        raise NotImplementedError
+
+    def _keep(self, mixture: Mixture) -> None:
+        """Set the fitted attributes from a mixture of NumPy arrays."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the mixture to rows (n, d), in which NaN means missing.
+
+        Args:
+            X: The rows. float32 stays float32, and anything else is fitted in float64.
+            y: Ignored.
+            sample_weight: The rows' frequencies (n,).
+        """
+        warm = self.warm_start and self.__sklearn_is_fitted__()
+        table = self._read(X, reset=not warm, least=2 if sample_weight is None else 1)
+        n_rows = _total(sample_weight, len(table.values))
+
+        def run(k: int | None = None, **options: Any) -> jm.Fit:
+            options = self._stopping(n_rows) | options
+            return jm.fit(self._family(), table.values, k, sample_weight=sample_weight, **options)
+
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", jm.FitWarning)
+            rng = check_random_state(self.random_state)
+            fit = run(init=self.mixture_) if warm else self._search(run, rng)
+        fit = jax.tree.map(np.array, fit)
+        self._keep(fit.mixture.replace(columns=table.columns, categories=table.categories))
+        self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
+        self.lower_bound_ = float(fit.log_likelihood) / n_rows
+        self.lower_bounds_ = (fit.history.log_likelihood[1:] / n_rows).tolist()
+        if fit.status != jm.Status.CONVERGED and self.max_iter > 0:
+            warnings.warn(self._complaint(fit), ConvergenceWarning, stacklevel=2)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """`fit`, then `predict` on the same rows."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component (n,) of each row."""
+        return self._evaluate(jm.predict, X).astype(np.intp)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The responsibilities (n, K)."""
+        return self._evaluate(jm.responsibilities, X)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-density (n,) of each row."""
+        return self._evaluate(jm.log_prob, X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-density of the rows."""
+        if sample_weight is None:
+            return float(self.score_samples(X).mean(dtype=np.float64))
+        total = self._evaluate(jm.log_likelihood, X, sample_weight=sample_weight)
+        return float(total) / _total(sample_weight, 0)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Akaike's information criterion. Lower is better."""
+        return float(self._evaluate(jm.aic, X, sample_weight=sample_weight))
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion. Lower is better."""
+        return float(self._evaluate(jm.bic, X, sample_weight=sample_weight))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows (n, d) and their components (n,), grouped by component."""
+        check_is_fitted(self)
+        n = whole_number(n_samples, "n_samples", 1)
+        with jax.enable_x64(True):
+            key = draw_key(check_random_state(self.random_state))
+            x, labels = map(np.asarray, jm.sample(key, self.mixture_, n))
+        order = np.argsort(labels, kind="stable")
+        return x[order].reshape(n, -1), labels[order].astype(np.intp)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _stopping(self, n_rows: float) -> dict[str, Any]:
+        """Options for `jm.fit`, whose `tol` is for the total over the rows."""
+        if self.tol is not None and not self.tol >= 0:
+            raise ValueError(f"tol must be None, zero or more, not {self.tol!r}")
+        return {
+            "tol": None if self.tol is None else self.tol * n_rows,
+            "max_iter": self.max_iter,
+            "accelerate": bool(self.tol != 0),
+            "history": True,
+            "progress": bool(self.verbose),
+        }
+
+    def _complaint(self, fit: jm.Fit) -> str:
+        if fit.status == jm.Status.MAX_ITER:
+            return f"EM did not converge in {self.max_iter} passes: raise max_iter or tol"
+        if fit.status == jm.Status.COLLAPSED:
+            return (
+                f"components {np.flatnonzero(fit.collapsed).tolist()} are empty or have collapsed: "
+                "lower n_components, drop constant and collinear columns, or regularise the model"
+            )
+        return fit.message
+
+    def _read(self, X: Any, reset: bool, least: int = 1) -> Table:
+        """Rows (n, d) of floats. Their width and names are recorded, or else checked."""
+        table = Table(X)
+        if is_frame(X) or np.ma.isMaskedArray(X):
+            table = to_table(X, "X", None if reset else self.mixture_.categories)
+        values = check_array(
+            table.values,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            ensure_2d=self._family().row_ndim == 1,
+            ensure_min_samples=least,
+            estimator=self,
+            input_name="X",
+        )
+        values = values.reshape(len(values), -1)
+        validate_data(
+            self, X if hasattr(X, "columns") else values, reset=reset, skip_check_array=True
+        )
+        return table._replace(values=values)
+
+    def _evaluate(self, fn: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
+        """`fn(mixture, x)`, in the wider of their float types."""
+        check_is_fitted(self)
+        x = self._read(X, reset=False).values
+        with jax.enable_x64(True):
+            mixture = self.mixture_
+            x = x.astype(np.result_type(x, mixture.weights), copy=False)
+            return np.array(fn(mixture, x, **options))
+
+
+def draw_key(rng: np.random.RandomState) -> jax.Array:
+    """A PRNG key from scikit-learn's kind of generator."""
+    return jax.random.key(rng.randint(2**31 - 1))
+
+
+def _total(sample_weight: Any, n: int) -> float:
+    """The number of rows that the data stands for. Bad weights are left for `jm.fit` to name."""
+    if sample_weight is None:
+        return n
+    total = float(np.sum(np.asarray(to_table(sample_weight, "sample_weight").values, np.float64)))
+    return total if total > 0 else 1.0

@@ -1,0 +1,211 @@
+"""A replacement for scikit-learn's `GaussianMixture`."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.linalg import solve_triangular
+
+import jaxmix as jm
+from jaxmix.data.convert import Table
+from jaxmix.em.request import MAX_ITER
+from jaxmix.evaluate import whole_number
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+from jaxmix.sklearn.base import Estimator, Run, draw_key
+from jaxmix.sklearn.ridge import RidgedNormal
+from jaxmix.supports import positive, positive_definite, real, simplex
+
+_TYPES = ("full", "tied", "diag", "spherical")
+_INITS = {
+    "auto": "auto",
+    "kmeans": "kmeans++",
+    "k-means++": "kmeans++",
+    "random": "range",
+    "random_from_data": "range",
+}
+
+
+class GaussianMixture(Estimator):
+    """A Gaussian mixture with scikit-learn's interface, which also takes NaN and sample weights.
+
+    The defaults are those of `jaxmix.fit`: many starts, a run to full convergence, no regulariser.
+
+    Args:
+        n_components: K.
+        covariance_type: `"full"`, `"tied"`, `"diag"` or `"spherical"`.
+        tol: Stop when the mean log-likelihood of a row has about this much left to gain. None is
+            the default of `jaxmix.fit`, and 0 is exactly `max_iter` iterations of plain EM.
+        reg_covar: Added to every variance in each M-step.
+        max_iter: The most passes over the data in a run.
+        n_init: The number of starts. None lets `jaxmix.fit` choose.
+        init_params: `"auto"` is the search of `jaxmix.fit`. `"kmeans"` and `"k-means++"` are its
+            `"kmeans++"`, and `"random"` and `"random_from_data"` are its `"range"`.
+        weights_init: The starting weights (K,).
+        means_init: The starting means (K, d).
+        precisions_init: The starting precisions, shaped like `precisions_`.
+        random_state: A seed or a NumPy `RandomState`, for the starts and for `sample`.
+        warm_start: Whether a second `fit` goes on from the first one's result.
+        verbose: Whether to show a progress bar.
+        verbose_interval: Accepted and unused, since the bar is redrawn by the clock.
+
+    Attributes:
+        weights_: (K,).
+        means_: (K, d).
+        covariances_: (K, d, d) if full, (d, d) if tied, (K, d) if diag and (K,) if spherical.
+        precisions_: Their inverses, in the same shape.
+        precisions_cholesky_: The upper triangular U for which a precision is U Uᵀ.
+        converged_: Whether the stopping rule was met.
+        n_iter_: The passes in the best run.
+        lower_bound_: The mean log-likelihood of a row under the fitted parameters.
+        lower_bounds_: The same after each pass.
+
+    Example:
+        >>> model = GaussianMixture().fit([[0.0, 1.0], [2.0, 0.0], [4.0, 5.0]])
+        >>> model.means_.round(3).tolist()
+        [[2.0, 2.0]]
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        covariance_type: str = "full",
+        tol: float | None = None,
+        reg_covar: float = 0.0,
+        max_iter: int = MAX_ITER,
+        n_init: int | None = None,
+        init_params: str = "auto",
+        weights_init: Any = None,
+        means_init: Any = None,
+        precisions_init: Any = None,
+        random_state: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+
+    @property
+    def mixture_(self) -> Mixture:  # type: ignore[override]
+        """`weights_`, `means_` and `covariances_` as a `Mixture`, for the rest of jaxmix."""
+        names = getattr(self, "feature_names_in_", None)
+        mixture = self._mixture(self.weights_, self.means_, self.covariances_)
+        return mixture.replace(columns=None if names is None else tuple(names))
+
+    def _family(self) -> Family:
+        if self.covariance_type not in _TYPES:
+            raise ValueError(f"covariance_type must be in {_TYPES}, not {self.covariance_type!r}")
+        if not 0 <= self.reg_covar < math.inf:
+            raise ValueError(f"reg_covar must be finite and not negative, not {self.reg_covar!r}")
+        if self.reg_covar:
+            return RidgedNormal(self.covariance_type, np.float64(self.reg_covar))
+        return jm.MultivariateNormal(self.covariance_type)
+
+    def _read(self, X: Any, reset: bool, least: int = 1) -> Table:
+        table = super()._read(X, reset, least)
+        for j, categories in enumerate(table.categories or ()):
+            if categories:
+                name = table.columns[j] if table.columns else j
+                raise TypeError(f"column {name!r} of X holds text categories: drop or encode it")
+        return table
+
+    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+        k = whole_number(self.n_components, "n_components", 1)
+        if self.init_params not in _INITS:
+            raise ValueError(f"init_params must be in {tuple(_INITS)}, not {self.init_params!r}")
+        init, given = _INITS[self.init_params], self._given(k, self.n_features_in_)
+        if all(value is None for value in given):
+            return run(k, key=draw_key(rng), init=init, n_init=self.n_init)
+        if all(value is not None for value in given):
+            return run(init=self._mixture(*given))
+
+        def completed() -> Mixture:
+            drawn = run(k, key=draw_key(rng), init=init, n_init=1, max_iter=0, progress=False)
+            pairs = zip(given, self._fields(jax.tree.map(np.asarray, drawn.mixture)), strict=True)
+            return self._mixture(*(own if value is None else value for value, own in pairs))
+
+        n_init = 1 if self.n_init is None else whole_number(self.n_init, "n_init", 1)
+        fits = (run(init=completed()) for _ in range(n_init))
+        return max(fits, key=lambda fit: (not fit.collapsed.any(), float(fit.log_likelihood)))
+
+    def _given(self, k: int, d: int) -> tuple[Any, Any, Any]:
+        """The caller's starting weights, means and covariances, each checked or None."""
+        support = positive_definite if self._has_matrices else positive
+        precisions = _checked("precisions_init", self.precisions_init, self._shape(k, d), support)
+        if precisions is not None:
+            precisions = np.linalg.inv(precisions) if self._has_matrices else 1 / precisions
+        return (
+            _checked("weights_init", self.weights_init, (k,), simplex),
+            _checked("means_init", self.means_init, (k, d), real),
+            precisions,
+        )
+
+    def _keep(self, mixture: Mixture) -> None:
+        self.weights_, self.means_, self.covariances_ = self._fields(mixture)
+        cov = self.covariances_.astype(np.float64)
+        root = _inverse_roots(cov) if self._has_matrices else cov**-0.5
+        precisions = root @ root.mT if self._has_matrices else root**2
+        self.precisions_cholesky_ = root.astype(self.means_.dtype)
+        self.precisions_ = precisions.astype(self.means_.dtype)
+
+    @property
+    def _has_matrices(self) -> bool:
+        return self.covariance_type in ("full", "tied")
+
+    def _shape(self, k: int, d: int) -> tuple[int, ...]:
+        """The shape of `covariances_`."""
+        shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
+        return shapes[self.covariance_type]
+
+    def _fields(self, mixture: Mixture) -> tuple[Any, Any, Any]:
+        """Weights, means and covariances as scikit-learn holds them, with nothing repeated."""
+        index = {"tied": 0, "spherical": (..., 0)}.get(self.covariance_type, ...)
+        return mixture.weights, mixture.params.mean, mixture.params.cov[index].copy()
+
+    def _mixture(self, weights: Any, means: Any, cov: Any) -> Mixture:
+        """The inverse of `_fields`."""
+        weights, means, cov = map(np.asarray, (weights, means, cov))
+        k, d = means.shape
+        if weights.shape != (k,) or cov.shape != self._shape(k, d):
+            raise ValueError(
+                f"weights_ {weights.shape} and covariances_ {cov.shape} do not suit means_ "
+                f"{means.shape} and covariance_type={self.covariance_type!r}"
+            )
+        cov = cov[:, None] if self.covariance_type == "spherical" else cov
+        cov = np.broadcast_to(cov, (k, d, d) if self._has_matrices else (k, d))
+        family = jm.MultivariateNormal(self.covariance_type)
+        return Mixture(family, weights, jm.Params(mean=means, cov=cov))
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...], support: Any) -> Any:
+    if value is None:
+        return None
+    array = np.asarray(value, np.float64)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    if not np.all(support.contains(array)):
+        raise ValueError(f"{name} must hold {support}")
+    return array
+
+
+def _inverse_roots(cov: np.ndarray) -> np.ndarray:
+    """L⁻ᵀ for each matrix Σ = L Lᵀ."""
+    d = cov.shape[-1]
+    lowers = np.linalg.cholesky(cov).reshape(-1, d, d)
+    roots = [solve_triangular(lower, np.eye(d), lower=True).T for lower in lowers]
+    return np.reshape(roots, cov.shape)

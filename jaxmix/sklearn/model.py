@@ -1,0 +1,82 @@
+"""An estimator for any family."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxmix as jm
+from jaxmix.em.request import MAX_ITER
+from jaxmix.families.base import Family, check_family
+from jaxmix.mixture import Mixture
+from jaxmix.sklearn.base import Estimator, Run, draw_key
+
+
+class MixtureModel(Estimator):
+    """A mixture of any family, with the methods of `GaussianMixture`.
+
+    A univariate family takes rows (n,) or (n, 1).
+
+    Args:
+        family: The kind of component. None is `MultivariateNormal()`.
+        n_components: K. None is what the family or `init` gives, or else 1.
+        tol: Stop when the mean log-likelihood of a row has about this much left to gain. None is
+            the default of `jaxmix.fit`, and 0 is exactly `max_iter` iterations of plain EM.
+        max_iter: The most passes over the data in a run.
+        n_init: The number of starts, as in `jaxmix.fit`.
+        init: `"auto"`, `"kmeans++"`, `"range"` or a `Mixture`, as in `jaxmix.fit`.
+        random_state: A seed or a NumPy `RandomState`, for the starts and for `sample`.
+        warm_start: Whether a second `fit` goes on from the first one's result.
+        verbose: Whether to show a progress bar.
+
+    Attributes:
+        mixture_: The fitted `Mixture`, holding NumPy arrays.
+        weights_: Its weights (K,).
+        params_: Its parameters.
+        converged_: Whether the stopping rule was met.
+        n_iter_: The passes in the best run.
+        lower_bound_: The mean log-likelihood of a row under the fitted parameters.
+        lower_bounds_: The same after each pass.
+
+    Example:
+        >>> model = MixtureModel(jm.Poisson()).fit([1, 2, 6])
+        >>> model.params_.rate.tolist()
+        [3.0]
+    """
+
+    def __init__(
+        self,
+        family: Family | None = None,
+        n_components: int | None = None,
+        *,
+        tol: float | None = None,
+        max_iter: int = MAX_ITER,
+        n_init: int | None = None,
+        init: str | Mixture = "auto",
+        random_state: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.family = family
+        self.n_components = n_components
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init = init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def _family(self) -> Family:
+        family = jm.MultivariateNormal() if self.family is None else self.family
+        check_family(family)
+        return family
+
+    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+        k = self.n_components
+        if k is None and self._family().size is None and isinstance(self.init, str):
+            k = 1
+        return run(k, key=draw_key(rng), init=self.init, n_init=self.n_init)
+
+    def _keep(self, mixture: Mixture) -> None:
+        self.mixture_ = mixture.replace(family=self._family())
+        self.weights_, self.params_ = mixture.weights, mixture.params

@@ -1,0 +1,42 @@
+"""The regulariser behind `reg_covar`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.arrays import Tree, along
+from jaxmix.families.base import Update
+from jaxmix.families.multivariate_normal import MultivariateNormal
+from jaxmix.families.params import Params
+
+
+class RidgedNormal(MultivariateNormal):
+    """Normal components whose every M-step adds `ridge` to the variances.
+
+    The ridge is traced, so a search over its values compiles once.
+    """
+
+    ridge: Any = 0.0
+
+    children = ("ridge",)
+
+    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+        """Adding nₖ λ I to each scatter adds λ I to each covariance, before any floor is met."""
+        first, second = stats
+        widened = second + along(count, second) * self._like(second)
+        return super().maximise(params, (first, widened), count, held)
+
+    def start(self, x: Array, resp: Array) -> Params:
+        return self._widen(super().start(x, resp))
+
+    def from_moments(self, mean: Array, variance: Array) -> Params:
+        return self._widen(super().from_moments(mean, variance))
+
+    def _widen(self, params: Params) -> Params:
+        return params.replace(cov=params.cov + self._like(params.cov))
+
+    def _like(self, cov: Array) -> Array:
+        """λ I, in a shape that adds to `cov`."""
+        ridge = jnp.full(cov.shape[-1], self.ridge, cov.dtype)
+        return (ridge if self.structure.axis_aligned else jnp.diag(ridge))[None]
