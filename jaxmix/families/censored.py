@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmix.arrays import Tree
@@ -45,12 +46,11 @@ class Censored(ByNewton):
     def contains(self, x: Any) -> Any:
         """Whether an exact row is in the domain, and whether an interval meets it."""
         (lower, upper), domain = x, self.domain
-        meets = (lower < domain.high) & (
-            upper >= domain.low if self.discrete else upper > domain.low
-        )
-        # Rounding to the nearest, and then down, is a floor that NumPy and JAX arrays both have.
-        floor = x.round() - (x.round() > x).astype(x.dtype) if domain.whole else x
-        return (meets & (floor[0] < floor[1])) | ((lower == upper) & self.family.contains(lower))
+        exact = (lower == upper) & self.family.contains(lower)
+        if domain.whole:
+            lower, upper = (jnp if isinstance(x, Array) else np).floor(x)
+        reaches = upper >= domain.low if self.discrete else upper > domain.low
+        return exact | ((lower < upper) & (lower < domain.high) & reaches)
 
     def requirement(self) -> str:
         return (

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -45,6 +46,7 @@ def point_in(family: Family, bounds: Array, share: float = 0.5) -> Array:
     return point.round() if family.domain.whole else point
 
 
+@jax.jit
 def log_mass(family: Family, params: Tree, bounds: Array) -> Array:
     """One component's log P(lower < X ≤ upper), (B,); its log-density where the two are equal.
 
@@ -71,7 +73,9 @@ def log_mass(family: Family, params: Tree, bounds: Array) -> Array:
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     by_rule = peak + safe_log((weights * jnp.exp(heights - peak[None])).sum(0))
     small = eps(gap) ** (1 / 7)  # where the errors of the two ways are about equal
-    narrow = (gap < small) & ((peak - heights.min(0) < small) | (gap <= 0))
+    smooth = peak - heights.min(0) < small
+    # Four probabilities say little about those between them, so counts get the rule later.
+    narrow = (smooth & (gap < (small**2 if family.discrete else small))) | (gap <= 0)
     return jnp.where((exact | narrow) & inside.all(0), by_rule, by_tails)
 
 

@@ -19,7 +19,7 @@ from jaxmix.families.tails import has_cdf, invert, log_mass, tails_anywhere
 from jaxmix.families.uniform import Uniform
 from jaxmix.supports import Range
 
-_CELLS = 4096  # in the sum that gives a discrete family's moments
+_CELLS = 2**15  # in the sum that gives a discrete family's moments
 
 
 class Truncated(ByNewton):
@@ -85,7 +85,7 @@ class Truncated(ByNewton):
 
     def log_prob(self, params: Tree, x: Array) -> Array:
         """The log of g(x) / P."""
-        total = log_mass(self.family, params, self._bounds(x.dtype))
+        total = self._log_total(params, x.dtype)
         return jnp.where(total > -math.inf, self.family.log_prob(params, x) - total, -math.inf)
 
     def log_tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
@@ -126,6 +126,16 @@ class Truncated(ByNewton):
         """The window as one interval (lower, upper], in a block (2, 1)."""
         return jnp.asarray([[self.domain.low - self.discrete], [self.domain.high]], dtype)
 
+    def _log_total(self, params: Tree, dtype: Any) -> Array:
+        """The log of P, (1,). A window that cuts only one side is a single tail."""
+        window = self._bounds(dtype)
+        cuts = self.low > self.family.domain.low, self.high < self.family.domain.high
+        if all(cuts):
+            return log_mass(self.family, params, window)
+        if cuts[0]:
+            return self.family.log_tails(params, window[0])[1]
+        return self.family.log_tails(params, window[1])[0] if cuts[1] else jnp.zeros(1, dtype)
+
     def _quantiles(self, params: Tree, odds: Array) -> Array:
         """One component's quantiles, at levels that are given by their log-odds."""
         window = self._bounds(odds.dtype)
@@ -134,7 +144,7 @@ class Truncated(ByNewton):
         def tails(x: Array) -> tuple[Array, Array]:
             return self.family.log_tails(params, x)
 
-        total = log_mass(self.family, params, window)
+        total = self._log_total(params, odds.dtype)
         below, above = tails_anywhere(tails, window[:, 0], inner)
         below = jnp.logaddexp(below[0], total + jax.nn.log_sigmoid(odds))
         above = jnp.logaddexp(above[1], total + jax.nn.log_sigmoid(-odds))
@@ -155,10 +165,11 @@ class Truncated(ByNewton):
         first, last = self._quantiles(jax.lax.stop_gradient(params), jnp.asarray([-45, 45], dtype))
         j = jnp.arange(_CELLS + 1, dtype=dtype)
         spare = jnp.maximum(last - first + 1 - _CELLS, 0)
-        edges = first - 1 + j + jnp.round(spare * (j / _CELLS) ** 4)
-        masses = log_mass(self.family, params, jnp.stack([edges[:-1], edges[1:]]))
-        used = (edges[1:] <= last) & (edges[1:] > edges[:-1])
-        return (edges[:-1] + 1 + edges[1:]) / 2, jax.nn.softmax(masses, where=used)
+        edges = j + 2 * jnp.round(spare / 2 * (j / _CELLS) ** 4)  # so every cell has a middle
+        width = jnp.diff(edges)
+        middle = first + edges[:-1] + (width - 1) / 2
+        masses = self.family.log_prob(params, jnp.minimum(middle, last)) + jnp.log(width)
+        return middle, jax.nn.softmax(masses, where=middle <= last)
 
 
 def _checked(low: Any, high: Any) -> tuple[float, float]:
