@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmix.arrays import Tree, is_traced
+from jaxmix.arrays import Tree, compiled, is_traced
 
 T = TypeVar("T")
 
@@ -36,7 +38,42 @@ def spread_of(x: Any) -> Spread | None:
     if is_traced(x) and not axes and not hasattr(x, "batch_dim"):
         axes = sharding.mesh.auto_axes  # a tracer hides its Auto sharding: take it to be by rows
     spread = Spread(sharding.mesh, (axes,) if isinstance(axes, str) else tuple(axes))
-    return spread if spread.size > 1 and len(x) % spread.size == 0 else None
+    while len(x) % spread.size:
+        spread = spread._replace(axes=spread.axes[:-1])
+    return spread if spread.size > 1 else None
+
+
+def ones_beside(x: Array, spread: Spread | None) -> Array:
+    """A one for each row of `x`, on the device that holds the row."""
+    if is_traced(x):
+        # Without the barrier XLA reduces over these constants as it compiles, which is slow.
+        def ones(_: None, own: Array) -> Array:
+            return lax.optimization_barrier(jnp.ones(len(own), own.dtype))
+
+        return on_shards(ones, spread, None, x, per_row=True)
+    if spread is None:
+        return jnp.ones(len(x), x.dtype)
+    sharding = NamedSharding(spread.mesh, PartitionSpec(spread.axes))
+    shard = np.ones(len(x) // spread.size, x.dtype)
+    return jax.make_array_from_callback((len(x),), sharding, lambda _: shard)
+
+
+def first_true(mask: Any) -> int:
+    """The index of the first true entry of a concrete mask (n,) that has one."""
+    spread = spread_of(mask)
+    if spread is None:
+        return int(np.asarray(mask).argmax())
+    firsts = np.asarray(_firsts(mask, spread))
+    shard = int((firsts >= 0).argmax())
+    return shard * (len(mask) // spread.size) + int(firsts[shard])
+
+
+@compiled("spread")
+def _firsts(mask: Array, spread: Spread) -> Array:
+    def local(_: None, mask: Array) -> Array:
+        return join_shards(jnp.where(mask.any(), mask.argmax(), -1)[None], spread)
+
+    return on_shards(local, spread, None, mask)
 
 
 def on_shards(
@@ -46,12 +83,13 @@ def on_shards(
     rows: Tree,
     per_row: bool = False,
 ) -> T:
-    """Run `fn(shared, rows)` where the rows are. It returns a value for each row, or one for all."""
+    """Run `fn(shared, rows)` where the rows are. It gives a value for each row, or one for all."""
     if spread is None:
         return fn(shared, rows)
     split, whole = PartitionSpec(spread.axes), PartitionSpec()
-    if explicit := tuple(axis for axis in spread.axes if axis in spread.mesh.explicit_axes):
-        rows = jax.reshard(rows, NamedSharding(spread.mesh, PartitionSpec(explicit)))
+    if spread.mesh.explicit_axes:  # these are never resharded unasked
+        explicit = tuple(axis for axis in spread.axes if axis in spread.mesh.explicit_axes)
+        rows = jax.reshard(rows, NamedSharding(spread.mesh, PartitionSpec(explicit or None)))
     out = split if per_row else whole
     mapped = jax.shard_map(
         fn, mesh=spread.mesh, in_specs=(whole, split), out_specs=out, check_vma=False

@@ -1,0 +1,207 @@
+"""Online EM (Cappé and Moulines 2009), for rows that are seen once.
+
+The M-step sees a running average of the statistics of one row. A batch with the mean statistics s
+moves that average by a step γ, to (1 - γ) s̄ + γ s. Statistics are centred on the parameters that
+they were gathered under, so after each M-step the average is carried over to the new ones.
+"""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import Tree, choose, compiled, is_traced, ratio, zeros_of
+from jaxmix.coordinates import constrain, flatten, unconstrain
+from jaxmix.data.blocks import bucketed, to_blocks, without_garbage
+from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.mesh import Spread, add_shards, on_shards
+from jaxmix.data.rows import Rows, faults, read_for
+from jaxmix.em.sweep import Totals, maximise, sweep
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture, check_mixture
+
+_LONGEST_STEP = 0.25  # in one row's Fisher metric: about a quarter of a standard deviation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OnlineState:
+    """What online EM knows between two batches, as a pytree.
+
+    Attributes:
+        mixture: The current estimate.
+        log_likelihood: The last batch's mean for one row, before the update. NaN if it was
+            rejected or empty.
+        n_batches: The number of batches taken in.
+        n_rejected: The number left out because of a bad value, which only traced calls do.
+        collapsed: Which components (K,) sit on a floor.
+        average: The running counts (K,) and statistics.
+        kind: The kind of rows that those statistics are for.
+    """
+
+    mixture: Mixture
+    log_likelihood: Array
+    n_batches: Array
+    n_rejected: Array
+    collapsed: Array
+    average: Tree = field(repr=False)
+    kind: str = field(metadata={"static": True})
+
+
+def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -> OnlineState:
+    """The state from which `online_update` starts.
+
+    Args:
+        mixture: The starting point, such as a fit to the first rows.
+        x: Rows whose statistics start the running average, such as those it was fitted to. Without
+            them the first batch stands alone, whatever its step. They also set the float type and
+            the kind of batch to come: pass `Missing(x)` if any may have NaN, or `Intervals`.
+        sample_weight: Their frequencies (n,).
+
+    Example:
+        >>> state = jm.online_init(jm.Mixture.create(jm.Poisson(), [1], rate=[2]))
+        >>> int(state.n_batches)
+        0
+    """
+    check_mixture(mixture)
+    if x is None:
+        if sample_weight is not None:
+            raise TypeError("sample_weight needs the rows x that it belongs to")
+        return _blank(mixture, mixture.family, "complete rows")
+    working, data = read_for(mixture, x, sample_weight)
+    mixture = mixture.astype(data.rows.x.dtype)
+    state = _blank(mixture, working.family, _kind(mixture.family, working.family, x))
+    primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
+    return _unless_rejected(state, primed)
+
+
+def online_update(
+    state: OnlineState, x: Any, step_size: Any, *, sample_weight: Any = None
+) -> OnlineState:
+    """Take in one batch, and make one M-step. It is pure, and works in `lax.scan`.
+
+    Args:
+        state: From `online_init`, or from an earlier update.
+        x: Rows (n,) or (n, d), or `Intervals`. They are cast to the state's float type.
+        step_size: The batch's share of the running average, above 0 and at most 1. For batch
+            t = 1, 2, ..., `t ** -0.6` converges, and a constant follows a drifting stream.
+        sample_weight: The rows' frequencies (n,). If all are zero, nothing is learnt.
+
+    Returns:
+        The new state. A traced call cannot raise for a bad value, so it leaves that batch out,
+        adds one to `n_rejected` and sets `log_likelihood` to NaN.
+
+    Raises:
+        ValueError: For a bad value in concrete arguments.
+
+    Example:
+        >>> state = jm.online_init(jm.Mixture.create(jm.Poisson(), [1], rate=[2]))
+        >>> state = jm.online_update(state, [1, 3], 1.0)
+        >>> jm.online_update(state, [6, 6], 0.25).mixture.params.rate.tolist()
+        [3.0]
+    """
+    if not isinstance(state, OnlineState):
+        raise TypeError(f"state must come from jm.online_init, not be a {type(state).__name__}")
+    if np.ndim(step_size) or not (is_traced(step_size) or 0 < float(step_size) <= 1):
+        raise ValueError(f"step_size must be a number above 0 and at most 1, not {step_size!r}")
+    if state.kind == "missing cells" and not isinstance(x, Missing | Intervals):
+        x = Missing(x)
+    working, data = read_for(state.mixture, x, sample_weight)
+    if (kind := _kind(state.mixture.family, working.family, x)) != state.kind:
+        raise ValueError(
+            f"x has {kind}, but the state is for {state.kind}: give online_init rows of the kind "
+            "to come, as jm.Missing(x) if any batch may have NaN"
+        )
+    new = _update(state, working.family, bucketed(data), step_size, data.spread, move=True)
+    return _unless_rejected(state, new)
+
+
+def _kind(family: Family, working: Family, x: Any) -> str:
+    if isinstance(x, Intervals):
+        return "intervals"
+    wrapped = jax.tree.structure(working) != jax.tree.structure(family)
+    return "missing cells" if wrapped else "complete rows"
+
+
+@compiled("kind")
+def _blank(mixture: Mixture, working: Family, kind: str) -> OnlineState:
+    dtype, k = mixture.weights.dtype, len(mixture.weights)
+    d = 2 if kind == "intervals" else mixture.family.width(mixture.params)
+    block = Rows(jnp.zeros((1, 1) if d is None else (1, d, 1), dtype), jnp.ones((1, 1), dtype))
+    average = zeros_of(sweep, _working(mixture, working), block)[1:]
+    zero, nan = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, dtype)
+    return OnlineState(mixture.astype(dtype), nan, zero, zero, jnp.zeros(k, bool), average, kind)
+
+
+@compiled("spread", "move")
+def _update(
+    state: OnlineState, family: Family, rows: Rows, step: Any, spread: Spread | None, move: bool
+) -> OnlineState:
+    old = _working(state.mixture, family)
+    totals, weight, n_bad = on_shards(functools.partial(_score, spread=spread), spread, old, rows)
+    score, *mean = jax.tree.map(lambda a: ratio(a, weight), totals)
+    step = jnp.asarray(step, score.dtype)
+    count, stats = jax.tree.map(lambda a, b: (1 - step) * a + step * b, state.average, tuple(mean))
+    new, collapsed = old, state.collapsed
+    if move:
+        new, update = maximise(old, Totals(score, count, stats))
+        if not family.monotone:
+            new = _shortened(old, new, flatten((0 * count, update.information)) / count.sum())
+        stats, collapsed = family.recentre(old.params, new.params, stats, count), update.collapsed
+    moved = dataclasses.replace(
+        state,
+        mixture=state.mixture.replace(weights=new.weights, params=new.params),
+        log_likelihood=score,
+        n_batches=state.n_batches + move,
+        collapsed=collapsed,
+        average=(count, stats),
+    )
+    finite = jnp.isfinite(flatten((score, count, stats, new.weights, new.params))).all()
+    rejected = (n_bad > 0) | ~((step > 0) & (step <= 1)) | ((weight > 0) & ~finite)
+    unmoved = dataclasses.replace(
+        state, log_likelihood=jnp.full_like(score, jnp.nan), n_rejected=state.n_rejected + rejected
+    )
+    return choose(rejected | (weight == 0), unmoved, moved)
+
+
+def _shortened(old: Mixture, new: Mixture, information: Array) -> Mixture:
+    """Limit a Newton step. The curvature where it overshot would linger in the average.
+
+    The rest of the step is not lost: it stays in the recentred gradient.
+    """
+    target = unconstrain(new)
+    step = jnp.nan_to_num(target - unconstrain(old), posinf=0, neginf=0)
+    spare = jnp.maximum(1 - _LONGEST_STEP / jnp.sqrt(information @ step**2), 0)
+    short = constrain(new, target - spare * step).params
+    params = jax.tree.map(lambda a, b, c: jnp.where(a == b, a, c), old.params, new.params, short)
+    return new.replace(params=params)
+
+
+def _working(mixture: Mixture, family: Family) -> Mixture:
+    """The mixture under the family that does the work, all in one float type."""
+    dtype = mixture.weights.dtype
+    working = Mixture(family, mixture.weights, mixture.params)
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, working)
+
+
+def _score(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Totals, Array, Array]:
+    """A batch's totals, its weight, and its number of bad values."""
+    k = len(mixture.weights)
+    rows = jax.tree.map(lambda a: a.astype(mixture.weights.dtype), rows)
+    n_bad = sum(bad.sum() for _, bad, _ in faults(mixture.family, rows, k))
+    totals = sweep(mixture, to_blocks(without_garbage(rows, spread), k), spread)
+    return totals, *add_shards((rows.weight.sum(), jnp.asarray(n_bad)), spread)
+
+
+def _unless_rejected(old: OnlineState, new: OnlineState) -> OnlineState:
+    if not is_traced(new) and int(new.n_rejected) > int(old.n_rejected):
+        raise ValueError(
+            "the batch's statistics are not finite: it has a row that no component can produce "
+            "(jm.log_prob shows which), or values too large for the float type"
+        )
+    return new

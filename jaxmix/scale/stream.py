@@ -1,0 +1,239 @@
+"""`fit_stream`: the one EM loop, with each pass's totals added up from batches."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import compiled, eps, is_traced, on_cpu
+from jaxmix.data.blocks import accumulate, bucket, bucketed, to_blocks
+from jaxmix.data.rows import Rows
+from jaxmix.em import loop, request
+from jaxmix.em.fit import labelled
+from jaxmix.em.loop import RUNNING, Options, State
+from jaxmix.em.progress import show
+from jaxmix.em.result import Fit, warn_if_unsound
+from jaxmix.em.solve import Plan, Problem, close_run, open_run
+from jaxmix.em.sweep import Totals, sweep
+from jaxmix.evaluate import as_key, log_prob, refuse_impossible_rows
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+from jaxmix.scale.checkpoint import Checkpoint, checkpoint_path
+from jaxmix.scale.source import Checksum, Source, naming, read_ahead, recut, width
+from jaxmix.scale.survey import Survey, survey
+from jaxmix.status import Status
+
+# A chunk is what one compiled call sweeps. It must be worth the call and the kernel's set-up.
+_CHUNK_CELLS = 2**19  # on a CPU; 32 times as many elsewhere
+_FEWEST_ROWS = 4096
+
+Pass = Callable[[Mixture], Totals]
+
+
+def fit_stream(
+    family: Family,
+    batches: Callable[[], Iterable[Any]],
+    k: int | None = None,
+    *,
+    key: Array | None = None,
+    init: str | Mixture = "auto",
+    n_init: int | None = None,
+    tol: float | None = None,
+    max_iter: int = request.MAX_ITER,
+    stop: str = "likelihood",
+    accelerate: bool = True,
+    history: bool = False,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """`fit`, for data that does not fit in memory. It is exact EM, reading the data once a pass.
+
+    A first pass checks every batch, and draws the sample of the whole stream that starts are
+    tried on. From the same start, the result is that of `fit` on all the rows.
+
+    Args:
+        family: The kind of component.
+        batches: A function that returns a fresh iterator over the same rows, in any order. Each
+            batch is anything that `fit` takes as `x`, or a tuple `(x, sample_weight)`, of any
+            length. The function and its iterator run on another thread, ahead of the computation.
+        k: The number of components, unless `family` or `init` gives it.
+        key: The PRNG key for the sample and the starts.
+        init: As in `fit`.
+        n_init: As in `fit`.
+        tol: As in `fit`.
+        max_iter: As in `fit`.
+        stop: As in `fit`.
+        accelerate: As in `fit`.
+        history: As in `fit`.
+        progress: Whether to show a bar. Ctrl-C then returns the fit so far.
+        checkpoint: A file to save to after every pass, and to resume from if it exists.
+
+    Raises:
+        ValueError: For a bad batch, which is named; for rows that change between passes; and for
+            a checkpoint of another problem.
+
+    Example:
+        >>> def batches():
+        ...     yield [1, 2, 3]
+        ...     yield [6], [2]  # one row, twice
+        >>> start = jm.Mixture.create(jm.Poisson(), [1], rate=[1])
+        >>> jm.fit_stream(jm.Poisson(), batches, init=start).mixture.params.rate.tolist()
+        [3.6]
+    """
+    k = request.component_count(family, k, init)
+    _check_call(batches, (family, key, init, tol, max_iter))
+    options_in = functools.partial(
+        request.loop_options, tol=tol, max_iter=max_iter, stop=stop, accelerate=accelerate
+    )
+    options_in(np.float32, history=history)  # a mistake should not cost a pass
+    path = None if checkpoint is None else checkpoint_path(checkpoint)
+    start = init if isinstance(init, Mixture) else None
+    source = Source(batches, start.columns, start.categories) if start else Source(batches)
+
+    stream = survey(family, source, k, start, np.asarray(jax.random.key_data(as_key(key))))
+    options = options_in(stream.sample.rows.x.dtype, history=history)
+    problem, plan = request.pose(stream.sample, k, key, init, n_init, options)
+    file = None if path is None else Checkpoint(path, problem, plan, stream)
+    totals = functools.partial(_totals, source, stream)
+    state = _run(_open(problem, plan, stream, totals, file), totals, options, file, progress)
+    return _reported(labelled(close_run(state, plan.sort), family, stream.sample), source, stream)
+
+
+def _check_call(batches: Any, arguments: Any) -> None:
+    if not callable(batches):
+        raise TypeError(
+            "batches must be a function that returns a fresh iterator for each pass, such as "
+            f"`lambda: iter(arrays)`, not {type(batches).__name__}"
+        )
+    if is_traced(arguments):
+        raise TypeError("fit_stream reads batches in Python: it cannot run under jit, vmap or grad")
+
+
+def _open(
+    problem: Problem, plan: Plan, stream: Survey, totals: Pass, file: Checkpoint | None
+) -> State:
+    """The saved state if there is one, or else the state before the first pass."""
+    rows = bucketed(stream.sample)
+
+    def begin(problem: Problem) -> State:
+        start = open_run(problem, rows, plan).point.mixture
+        return _begin(start, problem.active, rows.x.dtype.type(stream.n_rows), problem.options)
+
+    if file is None or not file.path.exists():
+        return begin(problem)
+    state = file.load(jax.eval_shape(begin, problem))
+    # Families built from different functions can print alike, but they do not score alike.
+    if np.isfinite(saved := float(state.log_likelihood)):
+        score = float(totals(state.kept.mixture).log_likelihood)
+        if not abs(score - saved) <= 100 * eps(rows.x) * (abs(saved) + stream.n_rows):
+            raise file.refusal("is from another problem: its family gives another likelihood")
+    return state
+
+
+def _run(
+    state: State, totals: Pass, options: Options, file: Checkpoint | None, progress: bool
+) -> State:
+    try:
+        if file and not int(state.passes):
+            file.save(state)
+        while int(state.status) == RUNNING:
+            state = _advance(state, totals(state.point.mixture), options)
+            if file:
+                file.save(state)
+            if progress:
+                show(state, int(options.max_iter))
+    except KeyboardInterrupt:
+        if not (progress and int(state.passes)):
+            raise
+        state = state._replace(status=np.int32(Status.INTERRUPTED))
+    finally:
+        if progress:
+            print(file=sys.stderr)
+    return state
+
+
+def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
+    """One pass. Every chunk has the same shape, so one program sweeps them all."""
+    like, sums = stream.sample.rows.x, None
+    chunks = recut(_unchanged(source, stream), _chunk_size(stream), like)
+    with read_ahead(chunks) as ready:
+        for chunk in ready:
+            term = _sweep(mixture, chunk)
+            # Waiting for the chunk before keeps the device's queue, and so the memory, bounded.
+            sums = _add(jax.block_until_ready(sums), term)
+    assert sums is not None
+    return sums[0]
+
+
+def _unchanged(source: Source, stream: Survey) -> Iterator[Rows]:
+    """The rows that count. Their checksum stands in for checking their values again."""
+    checksum, expected = Checksum(), stream.checksum
+    for batch in source.batches():
+        rows = batch.counted()
+        if width(rows.x) != width(stream.sample.rows.x):
+            raise _changed(f"batch {batch.number} has another number of columns")
+        if len(rows.weight):
+            checksum = checksum.add(rows)
+        if checksum.n > expected.n:
+            raise _changed(f"batch {batch.number} goes past the {expected.n} rows of the first")
+        yield rows
+    if checksum.n < expected.n:
+        raise _changed(f"{checksum.n} rows came, and {expected.n} on the first")
+    if checksum != expected:
+        raise _changed("their values or weights are not those of the first")
+
+
+def _changed(how: str) -> ValueError:
+    return ValueError(
+        f"batches() yielded different rows on a later pass: {how}. Each call must return a fresh "
+        "iterator over the same rows; for rows that are seen once, use jm.online_update"
+    )
+
+
+def _chunk_size(stream: Survey) -> int:
+    cells = _CHUNK_CELLS * (1 if on_cpu() else 32)
+    most = max(_FEWEST_ROWS, cells // width(stream.sample.rows.x))
+    return min(most, bucket(stream.checksum.n))
+
+
+def _reported(result: Fit, source: Source, stream: Survey) -> Fit:
+    """Raise or warn as `fit` does, and cut the history to the passes that were made."""
+    if not np.isfinite(float(result.log_likelihood)):
+        with read_ahead(_impossible_rows(result.mixture, source)) as found:
+            for number, impossible in found:
+                with naming(number):
+                    refuse_impossible_rows(impossible)
+    whole = len(stream.sample.rows.weight) == stream.checksum.n
+    warn_if_unsound(result, stream.sample if whole else None)
+    used = slice(int(result.n_iter) + 1)
+    return result.replace(history=jax.tree.map(lambda a: a[used], result.history))
+
+
+def _impossible_rows(mixture: Mixture, source: Source) -> Generator[tuple[int, Any], None, None]:
+    for batch in source.batches():
+        x, weight, _ = batch.rows
+        if weight.any():
+            x = x[np.where(weight > 0, np.arange(len(x)), weight.argmax())]
+            density = np.asarray(log_prob(mixture, batch._replace(rows=Rows(x, weight)).x))
+            yield batch.number, np.isneginf(density) & (weight > 0)
+
+
+@compiled()
+def _sweep(mixture: Mixture, chunk: Rows) -> Totals:
+    return sweep(mixture, to_blocks(chunk, len(mixture.weights)))
+
+
+@compiled()
+def _add(sums: tuple[Totals, Totals] | None, term: Totals) -> tuple[Totals, Totals]:
+    if sums is None:
+        return term, jax.tree.map(jax.numpy.zeros_like, term)
+    return accumulate(sums, term)
+
+
+_begin = compiled()(loop.begin)
+_advance = compiled()(loop.advance)

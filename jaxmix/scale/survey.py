@@ -1,0 +1,110 @@
+"""The first pass over a stream: check every batch, count the rows, and keep a sample of them."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmix.data.rows import Data, Rows, read
+from jaxmix.em import search
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+from jaxmix.scale.source import Batch, Checksum, Source, naming, read_ahead, width
+
+# With more than twice the rows that a search looks at, `fit` starts as it does on large data.
+_SAMPLES = 3
+_UNSEARCHED = 128  # rows; given a start, the sample only shows what the rows are like
+
+
+class Survey(NamedTuple):
+    """What a stream holds.
+
+    Attributes:
+        sample: Weighted rows that stand for all, with the family that works on all.
+        n_rows: The effective number of rows.
+        checksum: What every later pass must add up to.
+    """
+
+    sample: Data
+    n_rows: float
+    checksum: Checksum
+
+
+class Reservoir:
+    """A priority sample (Duffield, Lund and Thorup 2007), which ignores how rows are batched.
+
+    A row of weight w draws the priority w / U(0, 1], and the highest are kept. With τ the highest
+    that was not, weights of max(w, τ) make every sum unbiased. A short stream is kept as it is.
+    """
+
+    def __init__(self, size: int, seed: np.ndarray) -> None:
+        self.size, self.random = size, np.random.default_rng(seed)
+        self.parts: list[tuple[np.ndarray, ...]] = []
+        self.held, self.threshold = 0, 0.0
+
+    def add(self, rows: Rows) -> None:
+        """Offer rows of positive weight."""
+        priority = rows.weight / (1 - self.random.random(len(rows.weight)))
+        if (high := np.flatnonzero(priority > self.threshold)).size:
+            self.parts.append((rows.x[high], rows.weight[high], priority[high]))
+            self.held += high.size
+        if self.held > 2 * self.size:
+            self._thin()
+
+    def rows(self, dtype: np.dtype) -> Rows:
+        """The sample, in the stream's order."""
+        self._thin()
+        x, weight, _ = self.parts[0]
+        return Rows(x.astype(dtype), np.maximum(weight, self.threshold).astype(dtype))
+
+    def _thin(self) -> None:
+        x, weight, priority = map(np.concatenate, zip(*self.parts, strict=True))
+        if len(priority) > self.size:
+            self.threshold = np.partition(priority, -self.size - 1)[-self.size - 1]
+        kept = priority > self.threshold
+        self.parts, self.held = [(x[kept], weight[kept], priority[kept])], int(kept.sum())
+
+
+def survey(
+    family: Family, source: Source, k: int, start: Mixture | None, seed: np.ndarray
+) -> Survey:
+    """Read the stream once. Raise, naming the batch, for anything that `fit` would refuse."""
+    reservoir, checksum, total = None, Checksum(), 0.0
+    dtype, any_nan, unseen = np.dtype(np.float32), False, np.True_
+    with read_ahead(_checked(family, source, start)) as batches:
+        for _, rows, intervals in batches:  # noqa: B007
+            if reservoir is None:
+                size = _UNSEARCHED if start else _SAMPLES * search.sample_size(k, width(rows.x))
+                reservoir = Reservoir(size, seed)
+            reservoir.add(rows)
+            checksum, total = checksum.add(rows), total + rows.weight.sum(dtype=np.float64)
+            dtype, nan = np.promote_types(dtype, rows.x.dtype), np.isnan(rows.x)
+            any_nan |= bool(nan.any())
+            unseen = unseen & nan.all(0) if unseen.any() else unseen
+    if reservoir is None:
+        raise ValueError("batches() yielded no rows, or none with a sample_weight above zero")
+    n_rows = max(checksum.n, total)
+    if n_rows < k:
+        raise ValueError(f"there are fewer rows ({n_rows:g}) than components ({k}): lower k")
+    for j in np.flatnonzero(unseen).tolist():
+        name = source.columns[j] if source.columns else j
+        raise ValueError(f"column {name!r} of x has no value in any batch: drop it")
+    working = family.for_intervals() if intervals else family.for_missing() if any_nan else family
+    working = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, working)
+    sample = Data(working, reservoir.rows(dtype), None, source.columns, source.categories)
+    return Survey(sample, n_rows, checksum)
+
+
+def _checked(family: Family, source: Source, start: Mixture | None) -> Generator[Batch, None, None]:
+    """Copies of the rows that count, in the family's shape."""
+    first = None
+    for batch in source.batches():
+        with naming(batch.number):
+            rows = read(family, batch.x, batch.rows.weight, like=start).rows
+            form = "Intervals" if batch.intervals else f"rows of width {width(rows.x)}"
+            if form != (first := first or form):
+                raise ValueError(f"it has {form}, but earlier batches have {first}")
+        x, weight, _ = batch._replace(rows=rows).counted()
+        if len(weight):
+            yield batch._replace(rows=Rows(np.array(x, order="C"), weight.copy()))
