@@ -1,25 +1,33 @@
 """The negative binomial family."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.arrays import Tree, eps, ratio
-from jaxmix.families.base import Update, hold
+from jaxmix.families.base import Family, Update, hold
 from jaxmix.families.discrete import bounded_tails
-from jaxmix.families.newton import Derivatives, NewtonFamily
 from jaxmix.families.params import Params
 from jaxmix.incomplete import log_beta_tails
 from jaxmix.special import LOG_2PI, stirling_error
 from jaxmix.supports import counts, nonnegative, positive
 
 _CAP = 1e8  # times the mean: the variance is then a Poisson's to eight digits
-_LEAST_MEAN = 1e-12  # the second derivatives overflow float32 not far below
 _STRIDE = 8.0  # the most that one step multiplies or divides the dispersion by
-_DISPERSION, _MEAN = range(2)  # the coordinates of `Derivatives` are in alphabetical order
 
 
-class NegativeBinomial(NewtonFamily):
+class Sums(NamedTuple):
+    """Σ γᵢ xᵢ, and the derivatives of Q in log r."""
+
+    total: Array
+    slope: Array
+    bend: Array
+    spread: Array  # Σ γᵢ sᵢ² over the rows' scores
+
+
+class NegativeBinomial(Family):
     """Negative binomial components on counts (n,), with parameters `mean` and `dispersion`.
 
     The variance is mean + mean² / dispersion. Rows that vary no more than a Poisson's have their
@@ -34,6 +42,9 @@ class NegativeBinomial(NewtonFamily):
 
     supports = Params(mean=nonnegative, dispersion=positive)
     domain = counts
+    exact = False
+    monotone = False
+    conditional_update = True
 
     def log_prob(self, params: Params, x: Array) -> Array:
         """The log of g(x) = Γ(r + x) / (Γ(r) x!) · rʳ μˣ / (r + μ)ʳ⁺ˣ, for dispersion r.
@@ -51,26 +62,36 @@ class NegativeBinomial(NewtonFamily):
         counted = jnp.where(mean > 0, constant - some * _excess(-gap / some, share), -jnp.inf)
         return jnp.where(x > 0, counted, gap) - r * _excess((x - mean) / (r + mean), scale)
 
-    def maximise(
-        self, params: Params, stats: Derivatives, count: Array, held: Tree = None
-    ) -> Update:
-        """The new μ = Σ γᵢ xᵢ / Σ γᵢ, whatever r is, and a Newton step in 1 / r."""
+    def statistics(self, params: Params, x: Array, resp: Array) -> Sums:
+        """A row's score in log r is s = r [ψ(r + x) - ψ(r) - log(1 + μ / r) - t].
+
+        Here t = (x - μ) / (r + μ). Stirling's formula for ψ again removes what would cancel.
+        """
         mean, r = params.mean, params.dispersion
-        # ∂Q / ∂ log μ = Σ γᵢ (xᵢ - μ) / (1 + μ / r)
-        shift = ratio(stats.gradient[:, _MEAN], count) * (1 + mean / r)
-        least = jnp.maximum(8 * eps(mean) * mean, jnp.minimum(mean, _LEAST_MEAN))
-        new = Params(
-            mean=jnp.maximum(mean + shift, least), dispersion=r / _factor(params, stats, count)
-        )
+        t, share = (x - mean) / (r + mean), r / (r + x)
+        first, second = jax.tree.map(jnp.subtract, _stirling_slopes(r + x), _stirling_slopes(r))
+        common = r * (first - _excess(t, (r + x) / (r + mean)))
+        half = x / (r + x) / 2
+        score, bend = common + half, common + share * (r * t * t - half) + r * (r * second)
+        return Sums(resp @ x, resp @ score, resp @ bend, resp @ score**2)
+
+    def maximise(self, params: Params, stats: Sums, count: Array, held: Tree = None) -> Update:
+        """The new μ = Σ γᵢ xᵢ / Σ γᵢ, whatever r is, and one Newton step in 1 / r."""
+        mean, r = jnp.where(count > 0, ratio(stats.total, count), params.mean), params.dispersion
+        new = Params(mean=mean, dispersion=r / _factor(params, stats, count))
         new, collapsed = self.guard(new, count)
         new = hold(held, params, new)
         # Q is flat in log r near the cap, and a step away from it must not read as rest.
         growth = jnp.maximum(r / new.dispersion, 1)
         information = Params(
-            mean=count * mean / (1 + mean / r),
-            dispersion=stats.spread[:, _DISPERSION, _DISPERSION] * growth**2,
+            mean=count * mean / (1 + mean / r), dispersion=stats.spread * growth**2
         )
         return Update(new, collapsed, information)
+
+    def recentre(self, params: Params, new: Params, stats: Sums, count: Array) -> Sums:
+        """To first order. At the best μ, a change in μ leaves the slope in r alone."""
+        step = jnp.log(new.dispersion / params.dispersion)
+        return stats._replace(slope=stats.slope + stats.bend * step)
 
     def guard(self, params: Params, count: Array) -> tuple[Params, Array]:
         capped = jnp.minimum(params.dispersion, _CAP * jnp.maximum(params.mean, 1))
@@ -97,14 +118,14 @@ class NegativeBinomial(NewtonFamily):
         return Params(mean=mean, dispersion=mean**2 / jnp.maximum(variance - mean, mean / 4))
 
 
-def _factor(params: Params, stats: Derivatives, count: Array) -> Array:
+def _factor(params: Params, stats: Sums, count: Array) -> Array:
     """What a Newton step multiplies 1 / r by.
 
     In 1 / r the Poisson limit is an ordinary point, which one step can reach or leave. Where Q is
     not concave, or its curvature is only rounding, the scatter of the scores stands in.
     """
-    slope, spread = stats.gradient[:, _DISPERSION], stats.spread[:, _DISPERSION, _DISPERSION]
-    curvature = -(stats.hessian[:, _DISPERSION, _DISPERSION] + slope)
+    slope, spread = stats.slope, stats.spread
+    curvature = -(stats.bend + slope)
     sound = curvature > 100 * eps(slope) * jnp.sqrt(count * spread)
     curvature = jnp.where(sound, curvature, spread)
     factor = jnp.where(curvature > 0, 1 - ratio(slope, curvature), 1)
@@ -122,3 +143,9 @@ def _excess(u: Array, one_more: Array) -> Array:
     for power in range(17, 1, -2):
         series = v * v * (series + 1 / power)
     return jnp.where(near, v * (small - 2 * series), u - jnp.log(one_more))
+
+
+def _stirling_slopes(x: Array) -> tuple[Array, Array]:
+    """The first two derivatives of `stirling_error`, at each x."""
+    one = jnp.ones_like(x)
+    return jax.jvp(lambda x: jax.jvp(stirling_error, (x,), (one,))[1], (x,), (one,))
