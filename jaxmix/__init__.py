@@ -56,7 +56,7 @@ _LATER = {
     "families.heterogeneous": "Heterogeneous", "families.custom": "from_log_prob",
     "families.truncated": "Truncated", "describe": "cdf quantile mean variance marginal conditional impute",
     "inference.criteria": "n_parameters aic bic icl", "inference.selection": "select",
-    "inference.errors": "standard_errors", "inference.resampling": "bootstrap likelihood_ratio_test",
+    "inference.errors": "standard_errors", "inference.resampling": "bootstrap", "inference.ratio": "likelihood_ratio_test",
     "scale.many": "fit_many", "scale.stream": "fit_stream", "scale.online": "online_init online_update",
     "scale.sharding": "shard_rows", "files": "save load",
 }  # fmt: skip

@@ -171,7 +171,7 @@ def block_joint(mixture: Mixture, block: Rows) -> Array:
 
 def block_log_likelihood(mixture: Mixture, block: Rows) -> Array:
     """One block's share of the log-likelihood."""
-    return jnp.where(block.weight < 0, jnp.nan, block.weight) @ _log_prob(mixture, block)
+    return (jnp.where(block.weight < 0, jnp.nan, block.weight) * _log_prob(mixture, block)).sum()
 
 
 def usable(mixture: Mixture, rows: Rows, spread: Spread | None = None) -> Rows:

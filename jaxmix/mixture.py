@@ -59,8 +59,9 @@ class Mixture:
         check_family(family)
         with jax.ensure_compile_time_eval():
             given = [a for a in jax.tree.leaves((weights, params)) if hasattr(a, "dtype")]
-            dtype = jnp.result_type(float, *given, *([] if given else [float]))
-            dtype = jnp.promote_types(dtype, jnp.float32)
+            floats = [a.dtype for a in given if jnp.issubdtype(a.dtype, jnp.floating)]
+            single = floats and all(dtype.itemsize <= 4 for dtype in floats)
+            dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
             weights = jnp.asarray(weights, dtype)
             if weights.ndim != 1 or not weights.size or family.size not in (None, weights.size):
                 raise ValueError(
@@ -96,7 +97,9 @@ class Mixture:
 
     def astype(self, dtype: Any) -> "Mixture":
         """A copy with weights and parameters of another float type."""
-        weights, params = jax.tree.map(lambda a: jnp.asarray(a, dtype), (self.weights, self.params))
+        weights, params = jax.tree.map(
+            lambda a: a if a.dtype == dtype else a.astype(dtype), (self.weights, self.params)
+        )
         return self.replace(weights=weights, params=params)
 
     def __repr__(self) -> str:

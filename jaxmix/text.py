@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxmix.arrays import Tree, is_traced
 from jaxmix.families.base import Family
+from jaxmix.families.heterogeneous import Heterogeneous
+from jaxmix.families.wrapper import Wrapper
 
 _MOST_ENTRIES = 8  # of one parameter in one line
 
@@ -63,8 +65,10 @@ def _fields(family: Family, params: Tree, columns: Sequence[str] | None) -> list
 
 def _fields_of_parts(family: Any, params: tuple, columns: Sequence[str] | None) -> list:
     """A combinator's parts own some of the components, or else one column each."""
+    while isinstance(family, Wrapper):
+        family = family.family
     parts = list(zip(family.families, params, strict=True))
-    if family.size is None:
+    if not isinstance(family, Heterogeneous):
         names = columns or range(len(parts))
         return [
             (f"{column}.{name}", cells)

@@ -79,6 +79,9 @@ def read(
             if observed is family and _has_nan(rows):
                 observed = family.for_missing()
             _refuse_faults(observed, rows, k, in_support)
+    observed = jax.tree.map(
+        lambda a: a.astype(values.dtype) if a.dtype.kind == "f" else a, observed
+    )
     return Data(observed, rows, spread, table.columns, table.categories)
 
 

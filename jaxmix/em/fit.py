@@ -12,10 +12,10 @@ from jaxmix.data.blocks import bucketed
 from jaxmix.data.rows import Data, read
 from jaxmix.em import request
 from jaxmix.em.implicit import as_optimum
-from jaxmix.em.lanes import solve_in_lanes
+from jaxmix.em.lanes import solve_alone, solve_in_lanes
 from jaxmix.em.progress import solve_with_progress
 from jaxmix.em.result import Fit, warn_if_unsound
-from jaxmix.em.solve import Plan, Problem, solve
+from jaxmix.em.solve import Plan, Problem
 from jaxmix.evaluate import log_prob, refuse_impossible_rows
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
@@ -36,7 +36,7 @@ def fit(
     max_iter: int = request.MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
-    history: bool = False,
+    history: bool | str = False,
     progress: bool = False,
 ) -> Fit:
     """Fit a mixture by maximum likelihood, with EM. It works under `jit`, `vmap` and `grad`.
@@ -61,6 +61,7 @@ def fit(
         accelerate: Whether to extrapolate along EM's path. With False and `tol=0`, the fit is
             exactly `max_iter` iterations of plain EM.
         history: Whether to keep the parameters and log-likelihood after each pass.
+            `"log_likelihood"` keeps only that and the weights, which takes little memory.
         progress: Whether to show a bar. Ctrl-C then returns the fit so far. Not under `jit`.
 
     Returns:
@@ -96,8 +97,8 @@ def labelled(result: Fit, family: Family, data: Data) -> Fit:
 
 def _run(problem: Problem, data: Data, plan: Plan, progress: bool) -> Fit:
     rows = bucketed(request.as_histogram(data))
-    if not is_traced(problem, rows):
-        return (solve_with_progress if progress else solve)(problem, rows, plan)
+    if not is_traced(problem, rows, jax.device_put(0)):  # a tracer under jit, even for known data
+        return (solve_with_progress if progress else solve_alone)(problem, rows, plan)
     if progress:
         raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
     frozen = jax.tree.map(
@@ -120,4 +121,6 @@ def _reported(result: Fit, x: Any, data: Data) -> Fit:
             refuse_impossible_rows(~jnp.isfinite(density) & (data.rows.weight > 0))
     warn_if_unsound(result, data)
     used = slice(int(result.n_iter) + 1)
-    return result.replace(history=jax.tree.map(lambda a: a[used], result.history))
+    return result.replace(
+        history=jax.tree.map(lambda a: jax.device_put(np.asarray(a)[used]), result.history)
+    )

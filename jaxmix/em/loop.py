@@ -42,6 +42,7 @@ class Options:
     stop: str = field(default="likelihood", metadata={"static": True})
     accelerate: bool = field(default=True, metadata={"static": True})
     history: int = field(default=0, metadata={"static": True})  # the number of entries to keep
+    history_of_params: bool = field(default=True, metadata={"static": True})
 
 
 class History(NamedTuple):
@@ -90,7 +91,7 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
     one, zero = jnp.ones((), start.weights.dtype), jnp.zeros((), jnp.int32)
     history = None
     if options.history:
-        entry = History(one, start.weights, start.params)
+        entry = History(one, start.weights, start.params if options.history_of_params else None)
         history = jax.tree.map(
             lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
         )
@@ -119,60 +120,69 @@ def advance(state: State, totals: Totals, options: Options) -> State:
     metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
     step = _difference(following.free, point.free)
     noise = 2 * eps(score) * (abs(score) + totals.count.sum())
-
-    finite = (
-        jnp.isfinite(score)
-        & jnp.isfinite(coordinates.flatten((point.mixture.weights, point.mixture.params))).all()
-    )
-    worse = ~finite | (score < state.log_likelihood - noise)
-    speculative = state.phase >= _JUMP
-    lost = jnp.where(
-        state.phase == _TRIAL, worse | (point.collapsed > state.kept.collapsed).any(), ~finite
-    )
-    overshot = ~speculative & worse & (state.passes > 0) & (not point.mixture.family.monotone)
-    accepted = ~lost & ~overshot & (state.phase != _JUMP)
+    verdict = _judge(state, score, noise)
 
     # Two plain steps in a row shrink at EM's rate of convergence, and so give its slowness.
-    paired = accepted & (state.phase == _SECOND)
-    slowness = jnp.minimum(
-        jnp.sqrt((metric @ state.step**2) / (metric @ (step - state.step) ** 2)), _SLOWEST
-    )
-    risen = accepted & (score > state.record + noise)
+    paired = verdict.kept & (state.phase == _SECOND)
+    slowness = jnp.sqrt((metric @ state.step**2) / (metric @ (step - state.step) ** 2))
+    slowness = jnp.minimum(slowness, _SLOWEST)
+    risen = verdict.kept & (score > state.record + noise)
     new = state._replace(
         point=following,
-        kept=choose(accepted, point, state.kept),
-        log_likelihood=jnp.where(accepted, score, state.log_likelihood),
+        kept=choose(verdict.kept, point, state.kept),
+        log_likelihood=jnp.where(verdict.kept, score, state.log_likelihood),
         information=information,
         passes=state.passes + 1,
-        phase=jnp.where(accepted, _SECOND, _FIRST).astype(jnp.int32),
+        phase=jnp.where(verdict.kept, _SECOND, _FIRST).astype(jnp.int32),
         step=step,
         slowness=jnp.where(paired, jnp.fmax(slowness, 0.9 * state.slowness), state.slowness),
         # Near an optimum exact steps shrink and keep their direction, so slowness is at least 1.
         strikes=jnp.where(risen, 0, state.strikes + (paired & (slowness < 1))),
         record=jnp.where(risen, score, state.record),
     )
-    settled = accepted & (_remaining(new, step, metric, totals.count, options) < options.tol)
-    if options.accelerate:
-        new = _accelerate(state, new, jnp.where(paired, slowness, 0), speculative & lost, options)
-    if not point.mixture.family.monotone:
-        retreat = _difference(point.free, state.kept.free)
-        settled |= overshot & finite & (metric @ retreat**2 / 2 < options.tol)
-        new = new._replace(
-            point=choose(overshot, _at(state.kept, state.kept.free + retreat / 4), new.point)
-        )
-
+    settled = verdict.kept & (_remaining(new, step, metric, options) < options.tol)
+    settled &= ~_newly_collapsed(following, point)  # that must reach the point that is returned
     settled |= (new.strikes >= _STRIKES) & (options.tol > 0)
-    endings = [
-        lost & ~speculative & ~overshot,
-        settled & (state.passes > 0),
-        state.passes >= options.max_iter,
-    ]
-    status = jnp.full((), RUNNING, jnp.int32)
-    for ended, code in zip(
-        endings[::-1], (Status.MAX_ITER, Status.CONVERGED, Status.NOT_FINITE), strict=True
-    ):
-        status = jnp.where(ended, int(code), status)
-    return _recorded(new._replace(status=status), state.passes)
+    if options.accelerate:
+        new = _accelerate(state, new, jnp.where(paired, slowness, 0), verdict.lost, options)
+    if not point.mixture.family.monotone:
+        excess = _difference(point.free, state.kept.free)
+        settled |= verdict.overshot & jnp.isfinite(score) & (metric @ excess**2 / 2 < options.tol)
+        nearer = _at(state.kept, state.kept.free + excess / 4)
+        new = new._replace(point=choose(verdict.overshot, nearer, new.point))
+
+    status = jnp.where(state.passes >= options.max_iter, int(Status.MAX_ITER), RUNNING)
+    status = jnp.where(settled & (state.passes > 0), int(Status.CONVERGED), status)
+    status = jnp.where(verdict.failed, int(Status.NOT_FINITE), status)
+    return _recorded(new._replace(status=status.astype(jnp.int32)), state.passes)
+
+
+class _Verdict(NamedTuple):
+    """What becomes of a point. None of these holds for a jump that may go on to its trial."""
+
+    kept: Array
+    lost: Array  # a jump that led nowhere
+    overshot: Array  # a Newton step that went too far
+    failed: Array  # a plain step that is not finite, with nothing to fall back on
+
+
+def _judge(state: State, score: Array, noise: Array) -> _Verdict:
+    mixture = state.point.mixture
+    values = coordinates.flatten((mixture.weights, mixture.params))
+    broken = ~(jnp.isfinite(score) & jnp.isfinite(values).all())
+    fell = score < state.log_likelihood - noise
+    collapsing = _newly_collapsed(state.point, state.kept)
+    plain = state.phase < _JUMP
+    lost = ~plain & (broken | ((state.phase == _TRIAL) & (fell | collapsing)))
+    # Lifting a component onto its floor may lower the likelihood; that is no overshoot.
+    overshot = plain & (broken | (fell & ~collapsing)) & (state.passes > 0)
+    overshot &= not mixture.family.monotone
+    kept = ~(broken | lost | overshot) & (state.phase != _JUMP)
+    return _Verdict(kept, lost, overshot, failed=plain & broken & ~overshot)
+
+
+def _newly_collapsed(point: Point, before: Point) -> Array:
+    return (point.collapsed & ~before.collapsed).any()
 
 
 def _follow(state: State, totals: Totals) -> tuple[Point, Tree]:
@@ -183,7 +193,7 @@ def _follow(state: State, totals: Totals) -> tuple[Point, Tree]:
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
 
 
-def _remaining(state: State, step: Array, metric: Array, count: Array, options: Options) -> Array:
+def _remaining(state: State, step: Array, metric: Array, options: Options) -> Array:
     """What the stopping rule compares with `tol`."""
     if options.stop == "parameters":
         # Each coordinate's change, in units of what one row of an average component could tell.
@@ -221,7 +231,9 @@ def _difference(a: Array, b: Array) -> Array:
 def _recorded(state: State, index: Array) -> State:
     if state.history is None:
         return state
-    entry = History(state.log_likelihood, state.kept.mixture.weights, state.kept.mixture.params)
+    mixture = state.kept.mixture
+    params = None if state.history.params is None else mixture.params
+    entry = History(state.log_likelihood, mixture.weights, params)
     return state._replace(
         history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
     )

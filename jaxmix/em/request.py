@@ -61,14 +61,15 @@ def loop_options(
     max_iter: Any = MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
-    history: bool = False,
+    history: bool | str = False,
 ) -> Options:
     """Check how to iterate."""
     if stop not in _TOLERANCES:
         raise ValueError(f"stop must be 'likelihood' or 'parameters', not {stop!r}")
-    for name, flag in (("accelerate", accelerate), ("history", history)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}")
+    if not isinstance(accelerate, bool | np.bool_):
+        raise TypeError(f"accelerate must be True or False, not {accelerate!r}")
+    if history not in (True, False, "log_likelihood"):
+        raise ValueError(f"history must be True, False or 'log_likelihood', not {history!r}")
     tol = _TOLERANCES[stop] if tol is None else tol
     if not is_traced(tol) and (isinstance(tol, str) or np.ndim(tol) or not float(tol) >= 0):
         raise ValueError(f"tol must be a number, zero or more, not {tol!r}")
@@ -80,6 +81,7 @@ def loop_options(
         stop,
         bool(accelerate),
         max_iter + 1 if history else 0,
+        history != "log_likelihood",
     )
 
 

@@ -74,7 +74,7 @@ def conclude(state: State, sort: bool) -> Fit:
         )
         collapsed = collapsed[order]
         if history is not None:
-            params = jax.vmap(family.reorder, (0, None))(history.params, order)
+            params = history.params and jax.vmap(family.reorder, (0, None))(history.params, order)
             history = history._replace(weights=history.weights[:, order], params=params)
     invalid = state.status == int(Status.INVALID_DATA)
     blanked = (mixture.weights, mixture.params, state.log_likelihood)

@@ -51,9 +51,8 @@ def solve(problem: Problem, rows: Rows, plan: Plan) -> Fit:
 
     def local(problem: Problem, rows: Rows) -> Fit:
         # A search that saw every row has made the final run already.
-        reuse = (
-            plan.n_init > 1 and not problem.options.history and not _is_large(problem, rows, plan)
-        )
+        bulky = problem.options.history and problem.options.history_of_params
+        reuse = plan.n_init > 1 and not bulky and not _is_large(problem, rows, plan)
         state = _open(problem, rows, plan, reuse)
         return conclude(
             state if reuse else _resume(state, rows, problem.options, plan.spread), plan.sort

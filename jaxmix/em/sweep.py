@@ -60,7 +60,7 @@ def _block_totals(weights: Array, kernel: Kernel, block: Rows) -> Totals:
     total = odds.sum(0)
     share = block.weight / total
     return Totals(
-        block.weight @ (peak + jnp.log(total)),
+        (block.weight * (peak + jnp.log(total))).sum(),  # a sum is a tree; a dot product drifts
         odds @ share,
         kernel.statistics(block.x, odds * share[None]),
     )

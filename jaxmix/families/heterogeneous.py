@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmix.arrays import Tree, choose
 from jaxmix.families.base import Family, Kernel, Update, check_family, restricted, substitute
+from jaxmix.supports import Range
 
 
 class Heterogeneous(Family):
@@ -76,6 +77,13 @@ class Heterogeneous(Family):
     @property
     def discrete(self) -> bool:
         return all(family.discrete for family in self.families)
+
+    @property
+    def domain(self) -> Range:  # type: ignore[override]
+        """The smallest range that covers the families' own."""
+        parts = [family.domain for family in self.families]
+        low, high = min(part.low for part in parts), max(part.high for part in parts)
+        return Range(low, high, closed=True, whole=all(part.whole for part in parts))
 
     def contains(self, x: Any) -> Any:
         return functools.reduce(operator.or_, (family.contains(x) for family in self.families))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmix import linalg
-from jaxmix.arrays import Tree, choose, eps
+from jaxmix.arrays import Tree, choose, eps, ratio
 from jaxmix.families.base import Family, Update, hold
 from jaxmix.families.wrapper import Wrapper
 
@@ -51,9 +51,9 @@ class NewtonFamily(Family):
         flatten = jax.vmap(lambda tree: ravel_pytree(tree)[0])
         unravel = jax.vmap(ravel_pytree(jax.tree.map(lambda a: a[0], free))[1])
         reach = jax.tree.map(lambda s, a: jnp.full_like(a, s.reach / 2), self.supports, free)
-        movable = linalg.diagonal(stats.spread) > 0
+        movable = _stiffness(stats) > 0
         movable &= True if held is None else ~flatten(held)
-        step = _newton_step(stats, movable)
+        step = _newton_step(stats, count, movable)
         step /= jnp.maximum(1, (abs(step) / flatten(reach)).max(1, keepdims=True))
         # A density too narrow for the floats around its location has closed in on tied values.
         resolution = (4 * eps(step) * flatten(free)) ** 2 + eps(step) ** 2
@@ -61,7 +61,7 @@ class NewtonFamily(Family):
         new = self._map("constrain", unravel(flatten(free) + step))
         new = hold(held, params, choose((count > 0) & ~sharp, new, params))
         new, collapsed = self.guard(new, count)
-        return Update(new, collapsed | sharp, unravel(linalg.diagonal(stats.spread)))
+        return Update(new, collapsed | sharp, unravel(_stiffness(stats)))
 
     def recentre(self, params: Tree, new: Tree, stats: Derivatives, count: Array) -> Derivatives:
         flatten = jax.vmap(lambda tree: ravel_pytree(self._map("unconstrain", tree))[0])
@@ -87,14 +87,22 @@ class ByNewton(Wrapper):
     _map = NewtonFamily._map
 
 
-def _newton_step(stats: Derivatives, movable: Array) -> Array:
+def _newton_step(stats: Derivatives, count: Array, movable: Array) -> Array:
     """Solve -H step = g. Where -H is not positive definite, the scores' scatter stands in."""
     pairs = linalg.outer(movable, movable)
     identity = linalg.from_diagonal(jnp.ones_like(stats.gradient))
     curvature = jnp.where(pairs, -stats.hessian, identity)
-    spread = jnp.where(pairs, stats.spread, identity)
+    # On tied rows every score is the same. So correlations come from the scores' scatter about their mean.
+    centred = stats.spread - linalg.outer(stats.gradient, ratio(stats.gradient, count))
+    spread = jnp.where(identity > 0, linalg.from_diagonal(_stiffness(stats)), centred)
+    spread = jnp.where(pairs, spread, identity)
     margin = linalg.from_diagonal(linalg.diagonal(spread)) * eps(spread) ** 0.5
     concave = linalg.is_positive_definite(curvature - margin)
     white = linalg.whitener(choose(concave, curvature, spread + margin))
     gradient = jnp.where(movable, stats.gradient, 0)
     return (white.mT @ (white @ gradient[..., None]))[..., 0]
+
+
+def _stiffness(stats: Derivatives) -> Array:
+    """The information (K, p) on each coordinate: the larger of its two estimates."""
+    return jnp.maximum(linalg.diagonal(stats.spread), -linalg.diagonal(stats.hessian))

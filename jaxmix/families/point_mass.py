@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmix.arrays import Tree
 from jaxmix.families.constant import Constant, Point, like_block
+from jaxmix.supports import Range
 
 
 class PointMass(Constant):
@@ -31,6 +32,10 @@ class PointMass(Constant):
     @property
     def discrete(self) -> bool:
         return True
+
+    @property
+    def domain(self) -> Range:  # type: ignore[override]
+        return Range(float(np.min(self.at)), float(np.max(self.at)), closed=True)
 
     def cell_log_prob(self, x: Array) -> Array:
         return jnp.zeros_like(x)

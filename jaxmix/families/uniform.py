@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmix.arrays import Tree, safe_log
 from jaxmix.families.constant import Constant, Point, like_block
+from jaxmix.supports import Range
 
 
 class Uniform(Constant):
@@ -33,6 +34,10 @@ class Uniform(Constant):
         super().__post_init__()
         if not np.all(np.less(self.low, self.high)):
             raise ValueError(f"low must be below high; got {self.low} and {self.high}")
+
+    @property
+    def domain(self) -> Range:  # type: ignore[override]
+        return Range(float(np.min(self.low)), float(np.max(self.high)), closed=True)
 
     def cell_log_prob(self, x: Array) -> Array:
         return jnp.broadcast_to(like_block(-np.log(np.subtract(self.high, self.low)), x), x.shape)

@@ -1,0 +1,1 @@
+"""jaxmix beside scikit-learn, pomegranate and gmmx. Run `python -m experiments.benchmark`."""

@@ -1,0 +1,135 @@
+"""How good and how quick the default fit is, beside scikit-learn's and mclust's."""
+
+import argparse
+import functools
+import json
+import subprocess
+import sys
+import warnings
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from sklearn.mixture import GaussianMixture
+
+import jaxmix as jm
+from experiments import common
+from experiments.benchmark.workloads import Shape, gaussian
+
+KEYS = 5
+SCRIPTS = {
+    "jaxmix": "import jaxmix as jm; print(jm.fit(jm.MultivariateNormal(), {x}, 2))",
+    "scikit-learn": "from sklearn.mixture import GaussianMixture as G; print(G(2).fit({x}).means_)",
+}
+
+
+def sklearn_default(x: np.ndarray, k: int, seed: int = 0) -> float:
+    return GaussianMixture(k, random_state=seed).fit(x).score(x) * len(x)
+
+
+def optima(arguments: argparse.Namespace) -> None:
+    cases = json.loads((arguments.reference / "answers.json").read_text())["mclust_default"]
+    rows, gaps = [], []
+    for case in cases:
+        x, k, goal = common.load_csv(arguments.reference, case["data"]), case["k"], case["loglik"]
+        fits = [jm.fit(jm.MultivariateNormal(), x, k, key=jax.random.key(s)) for s in range(KEYS)]
+        ours = [-np.inf if fit.collapsed.any() else float(fit.log_likelihood) for fit in fits]
+        gaps.append(np.array([ours, [sklearn_default(x, k, seed) for seed in range(KEYS)]]) - goal)
+        fewest = min(float(fit.mixture.weights.min()) for fit in fits) * len(x)
+        rows.append(
+            [case["data"], k, goal, min(ours), max(ours), fewest, *(gaps[-1] >= -0.01).sum(1)]
+        )
+    header = ["data", "K", "mclust", "worst", "best", "fewest rows", "jaxmix", "scikit-learn"]
+    common.show(f"Log-likelihoods, and runs of {KEYS} that reach mclust's less 0.01", header, rows)
+    ours, theirs = (np.array(gaps) >= -0.01).sum((0, 2))
+    print(f"jaxmix {ours} and scikit-learn {theirs} of {KEYS * len(cases)}")
+
+    figure = Figure(figsize=(7, 5))
+    axes, place = figure.subplots(), np.repeat(np.arange(len(cases)), KEYS)
+    for j, (name, colour) in enumerate([("jaxmix", "#0072B2"), ("scikit-learn", "#E69F00")]):
+        axes.plot(
+            np.array(gaps)[:, j].ravel(),
+            place + 0.3 * j - 0.15,
+            "o",
+            color=colour,
+            alpha=0.5,
+            label=name,
+        )
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_xscale("symlog")
+    axes.set_yticks(range(len(cases)), [f"{case['data']}, K={case['k']}" for case in cases])
+    axes.set_xlabel("log-likelihood above mclust's")
+    axes.legend()
+    common.save_figure(figure, arguments.out, "defaults")
+
+
+def acceleration(_: argparse.Namespace) -> None:
+    values, frequencies = jm.datasets.death_notices()
+    start = jm.Mixture.create(jm.Poisson(), [0.3, 0.7], rate=[1, 2.5])
+    rows = []
+    for accelerate in (True, False):
+        fit = jm.fit(
+            jm.Poisson(),
+            values,
+            init=start,
+            sample_weight=frequencies,
+            accelerate=accelerate,
+            max_iter=10_000,
+        )
+        found = np.array([fit.mixture.weights[0], *fit.mixture.params.rate])
+        rows.append(
+            [accelerate, int(fit.n_iter), abs(found - [0.359885, 1.256095, 2.663404]).max()]
+        )
+    common.show("The death notices", ["accelerate", "passes", "largest error"], rows)
+
+
+def large(_: argparse.Namespace) -> None:
+    rows = []
+    for seed in range(3):
+        x = gaussian(Shape(200_000, 8, 8), seed=seed).x
+        ours = functools.partial(jm.fit, jm.MultivariateNormal(), x, 8)
+        jax.block_until_ready(ours())
+        seconds, fit = common.timed(ours)
+        peer, model = common.timed(functools.partial(GaussianMixture(8, random_state=0).fit, x))
+        rows.append(
+            [
+                seed,
+                seconds,
+                peer,
+                int(fit.n_iter),
+                float(fit.log_likelihood) - model.score(x) * len(x),
+            ]
+        )
+    header = ["seed", "jaxmix, s", "scikit-learn, s", "passes", "log-likelihood gained"]
+    common.show("Default fits at 200,000 × 8, K=8", header, rows)
+
+
+def first_fit(_: argparse.Namespace) -> None:
+    x = f"np.array({jm.datasets.old_faithful().tolist()})"
+    times: dict[str, list[float]] = {name: [] for name in SCRIPTS}
+    for _ in range(5):
+        for name, script in SCRIPTS.items():
+            command = [sys.executable, "-c", "import numpy as np; " + script.format(x=x)]
+            run = functools.partial(subprocess.run, command, check=True, capture_output=True)
+            times[name].append(common.timed(run)[0])
+    ours, peer = (np.median(seconds) for seconds in times.values())
+    common.show(
+        "A new process fits Old Faithful, median s",
+        [*SCRIPTS, "ratio"],
+        [[ours, peer, ours / peer]],
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (optima, acceleration, large, first_fit)}
+    parser = common.parser(__doc__, reference=True)
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    for name in arguments.parts:
+        parts[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

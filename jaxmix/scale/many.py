@@ -1,0 +1,211 @@
+"""Many datasets, each with its own fit."""
+
+import collections
+import os
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import Tree, compiled, is_traced, take
+from jaxmix.data.blocks import bucketed
+from jaxmix.data.rows import Data, Rows, read
+from jaxmix.em import request
+from jaxmix.em.fit import labelled
+from jaxmix.em.lanes import in_turn, solve_in_lanes
+from jaxmix.em.result import Fit, tally
+from jaxmix.em.solve import Plan, Problem
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
+from jaxmix.status import FitWarning, Status
+
+_FIRST_BUDGET = 128  # passes, where lanes run in step
+
+Job = tuple[Problem, Rows]
+
+
+def fit_many(
+    family: Family,
+    datasets: Any,
+    k: int | None = None,
+    *,
+    key: Array | None = None,
+    init: str | Mixture = "auto",
+    n_init: int | None = None,
+    sample_weight: Any = None,
+    labels: Any = None,
+    tol: float | None = None,
+    max_iter: int = request.MAX_ITER,
+    stop: str = "likelihood",
+    accelerate: bool = True,
+    history: bool | str = False,
+) -> Fit:
+    """Fit a mixture to each dataset, in bounded memory. It is eager; under `jit` use `jax.vmap`.
+
+    Datasets of similar lengths share compiled code and run in chunks. A slow one does not hold up
+    the rest: a CPU's cores take them in turn, and an accelerator runs them in step with a small
+    budget of passes, then regroups those that need more. The other arguments are `fit`'s.
+
+    Args:
+        family: The kind of component.
+        datasets: A stack (m, n, ...), or a sequence of datasets of any lengths.
+        k: The number of components.
+        key: The PRNG key, which every dataset gets.
+        init: As in `fit`, or a `Mixture` with a leading axis that gives each dataset its own start.
+        n_init: The number of starts.
+        sample_weight: One array, or None, for each dataset.
+        labels: One array, or None, for each dataset.
+        tol: Where to stop.
+        max_iter: The most passes in a run.
+        stop: The stopping rule.
+        accelerate: Whether to extrapolate.
+        history: Whether to keep each pass; NaN pads the histories to `max_iter + 1` entries.
+
+    Returns:
+        A `Fit` with a leading axis, in the order of the datasets.
+
+    Example:
+        >>> fits = jm.fit_many(jm.Poisson(), [[1, 2, 3], [4, 4, 5, 7]], 1)
+        >>> np.asarray(fits.mixture.params.rate).round(6).tolist()
+        [[2.0], [5.0]]
+    """
+    if is_traced(family, datasets, key, init, sample_weight, labels, tol, max_iter):
+        raise TypeError("fit_many is eager: under jit, use jax.vmap over jm.fit")
+    datasets = list(np.asarray(datasets) if isinstance(datasets, jax.Array) else datasets)
+    if not datasets:
+        raise ValueError("there are no datasets")
+    m = len(datasets)
+    weights, labels, inits = (
+        _each(sample_weight, m, "sample_weight"),
+        _each(labels, m, "labels"),
+        _starts(init, m),
+    )
+    k = request.component_count(family, k, inits[0])
+    key = request.as_key(key)
+    groups: dict[Any, dict[int, Job]] = collections.defaultdict(dict)
+    for index, (x, start) in enumerate(zip(datasets, inits, strict=True)):
+        try:
+            data = read(
+                family,
+                x,
+                weights[index],
+                labels[index],
+                k=k,
+                like=None if isinstance(start, str) else start,
+            )
+            request.refuse_too_little(data, k)
+            if index == 0:
+                first, options = (
+                    data,
+                    request.loop_options(
+                        data.rows.x.dtype, tol, max_iter, stop, accelerate, history
+                    ),
+                )
+            data = _like(first, data)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"dataset {index}: {error}") from None
+        problem, plan = request.pose(data, k, key, start, n_init, options)
+        job = problem._replace(key=None), bucketed(request.as_histogram(data))
+        groups[plan, jax.tree.structure(job), len(job[1].weight)][index] = job
+
+    order = np.argsort([index for jobs in groups.values() for index in jobs])
+    parts = [
+        labelled(_fit_group(list(jobs.values()), key, plan), family, first)
+        for (plan, *_), jobs in groups.items()
+    ]
+    fits = take(
+        _join([part.replace(mixture=part.mixture.replace(family=None)) for part in parts]), order
+    )
+    if (fits.status != Status.CONVERGED).any():
+        warnings.warn(
+            f"not every fit is sound (see status): {tally(fits.status)}", FitWarning, stacklevel=2
+        )
+    stacked = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)
+    return jax.device_put(fits.replace(mixture=fits.mixture.replace(family=stacked)))
+
+
+def _each(given: Any, m: int, name: str) -> list[Any]:
+    if given is not None and len(given) != m:
+        raise ValueError(
+            f"{name} must have one entry for each of the {m} datasets, not {len(given)}"
+        )
+    return (
+        [None] * m
+        if given is None
+        else list(np.asarray(given) if isinstance(given, jax.Array) else given)
+    )
+
+
+def _starts(init: Any, m: int) -> list[Any]:
+    if not isinstance(init, Mixture):
+        return [init] * m
+    init = jax.device_get(init)
+    if init.weights.ndim == 1:
+        return [init] * m
+    return [take(init, index) for index in range(len(_each(init.weights, m, "init")))]
+
+
+def _like(first: Data, data: Data) -> Data:
+    """A dataset on the host, with the columns and float type of the first."""
+    if data.rows.x.shape[1:] != first.rows.x.shape[1:] or data[3:] != first[3:]:
+        raise ValueError("its columns differ from those of dataset 0")
+    if data.rows.x.dtype != first.rows.x.dtype:
+        raise TypeError(f"it is {data.rows.x.dtype}, but dataset 0 is {first.rows.x.dtype}")
+    return data if data.on_host else data._replace(rows=jax.device_get(data.rows), spread=None)
+
+
+def _fit_group(jobs: list[Job], key: Array, plan: Plan) -> Fit:
+    """Fit jobs of one shape. Where lanes run in step, those that run out of passes go again."""
+    options, cells = jobs[0][0].options, jobs[0][1].x.size
+    most = int(options.max_iter)
+    budget = most if in_turn() or not options.tol else min(most, _FIRST_BUDGET)
+    lanes = (
+        min(16, 2**22 // cells)
+        if in_turn()
+        else min(2**24 // cells, 1 << (len(jobs) - 1).bit_length())
+    )
+    fits = _fit_chunks(jobs, key, plan, budget, max(lanes, 1))
+    while (
+        budget < most and (slow := np.flatnonzero(~fits.converged & (fits.n_iter >= budget))).size
+    ):
+        budget, lanes = min(most, 4 * budget), lanes // 4
+        again = _fit_chunks([jobs[index] for index in slow], key, plan, budget, max(lanes, 1))
+        for leaf, better in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
+            leaf[slow] = better
+    return fits
+
+
+def _fit_chunks(jobs: list[Job], key: Array, plan: Plan, budget: int, lanes: int) -> Fit:
+    x64 = jax.config.jax_enable_x64  # a caller's context does not reach other threads
+
+    def fit_chunk(first: int) -> Fit:
+        chunk = jobs[first : first + lanes]
+        problems, rows = jax.tree.map(
+            lambda *a: np.stack(a), *chunk, *[chunk[0]] * (lanes - len(chunk))
+        )
+        problems.options.max_iter[:] = budget * (
+            np.arange(lanes) < len(chunk)
+        )  # fillers end at once
+        with jax.enable_x64(x64):
+            return take(jax.device_get(_solve_chunk(problems, rows, key, plan)), slice(len(chunk)))
+
+    head = fit_chunk(0)  # compiles, once
+    pool = ThreadPoolExecutor(os.cpu_count() if in_turn() else 2)
+    try:
+        return _join([head, *pool.map(fit_chunk, range(lanes, len(jobs), lanes))])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@compiled("plan")
+def _solve_chunk(problems: Problem, rows: Rows, key: Array, plan: Plan) -> Fit:
+    return jax.vmap(lambda problem, own: solve_in_lanes(problem._replace(key=key), own, plan))(
+        problems, rows
+    )
+
+
+def _join(parts: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

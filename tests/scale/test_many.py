@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxmix as jm
+from jaxmix.scale import many
+from tests.tools import clusters, numbers
+
+START = jm.Mixture.create(jm.Normal(), [0.3, 0.7], mean=[-2, 1], sd=[2, 1])
+
+
+def assert_as_if_alone(fits, datasets, **options):
+    for index, x in enumerate(datasets):
+        alone, lane = (
+            jm.fit(jm.Normal(), x, **options),
+            jax.tree.map(lambda a, i=index: np.asarray(a)[i], fits),
+        )
+        assert lane.n_iter == alone.n_iter
+        np.testing.assert_allclose(numbers(lane.mixture), numbers(alone.mixture), rtol=1e-8)
+
+
+def test_datasets_of_unequal_length_come_back_in_order_as_if_alone():
+    datasets = [clusters(n, [-1, 3], [1, 1], n) for n in (100, 30, 90, *range(40, 60))]
+    datasets[2][5] = np.nan
+    assert_as_if_alone(jm.fit_many(jm.Normal(), datasets, init=START), datasets, init=START)
+
+
+def test_where_lanes_run_in_step_only_the_slow_ones_run_long(monkeypatch):
+    rounds, fit_chunks = [], many._fit_chunks
+
+    def spy(jobs, key, plan, budget, lanes):
+        rounds.append((len(jobs), budget))
+        return fit_chunks(jobs, key, plan, budget, lanes)
+
+    datasets = np.stack([clusters(0, [-1, gap], [1, 1], 101) for gap in (6, 1, 7, 8)])
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(many, "_fit_chunks", spy)
+        fits = jm.fit_many(jm.Normal(), datasets, init=START, accelerate=False)
+    assert rounds[0] == (4, 128)
+    assert {count for count, _ in rounds[1:]} == {1}
+    assert_as_if_alone(fits, datasets, init=START, accelerate=False)
+
+
+def test_a_bad_dataset_is_named():
+    with pytest.raises(ValueError, match="dataset 1: row 2 of x is inf"):
+        jm.fit_many(jm.Normal(), [[1, 2, 3], [1, 2, np.inf]], 2)
+
+
+def test_unsound_fits_are_counted_in_one_warning():
+    datasets = [clusters(0, [-1, 3], [1, 1], 50), np.full(100, 2.0)]
+    with pytest.warns(jm.FitWarning, match="1 CONVERGED, 1 COLLAPSED"):
+        jm.fit_many(jm.Normal(), datasets, init=START)
