@@ -128,13 +128,17 @@ def _count(mixture: Mixture, xp: Any) -> Any:
     total = xp.maximum(free_weights.sum() - 1.0, 0)
 
     held, structure = jax.tree.flatten(family.fixed(params))
-    tangents = structure.flatten_up_to(jax.eval_shape(family.tangent, params))
+    tangents = structure.flatten_up_to(jax.eval_shape(_tangent, family, params))
     for values, tangent, own in zip(held, tangents, _owners(family, params, live), strict=True):
         free = own * xp.isnan(xp.asarray(values)).reshape(len(own), -1).mean(1)
         for part in jax.tree.leaves(tangent):
             each = part.shape[:1] == own.shape
             total += free.sum() * (part.size // len(own)) if each else free.max() * part.size
     return total
+
+
+def _tangent(family: Family, params: Tree) -> Tree:
+    return family.tangent(params)
 
 
 def _owners(family: Family, params: Tree, live: Any) -> Iterator[Any]:

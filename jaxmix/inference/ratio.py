@@ -1,0 +1,168 @@
+"""The likelihood ratio test of k components against k + 1, by parametric bootstrap.
+
+The null lies on the boundary of the alternative, where its parameters are not identified, so the
+statistic is not χ². Its distribution is simulated (McLachlan 1987).
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import eps
+from jaxmix.data.blocks import bucketed
+from jaxmix.data.kinds import Intervals
+from jaxmix.data.rows import Data, Rows, read
+from jaxmix.em import request
+from jaxmix.em.fit import labelled
+from jaxmix.em.result import Fit
+from jaxmix.em.solve import Problem
+from jaxmix.evaluate import as_key, sample, whole_number
+from jaxmix.families.base import Family
+from jaxmix.inference.candidates import Fitter, trimmed
+from jaxmix.inference.resampling import frequencies, refuse_traced, solve_each
+from jaxmix.status import FitWarning, Status
+
+_TIE = 1e-3  # statistics this close differ only in where EM stopped
+_MOST_FAILED = 0.05
+_MOST_CELLS = 2**28  # in one simulated dataset
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RatioTest:
+    """What `likelihood_ratio_test` found.
+
+    Attributes:
+        p_value: The share of the statistics, the observed one included, that are at least as large
+            as the observed one.
+        statistic: Twice the log-likelihood that the extra component gains.
+        replicates: The same (n_boot,) for each simulated dataset, or NaN where a fit failed.
+        null: The `Fit` of k components.
+        alternative: The `Fit` of k + 1.
+    """
+
+    p_value: float
+    statistic: float
+    replicates: np.ndarray
+    null: Fit
+    alternative: Fit
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that `p_value` leaves out."""
+        return int(np.isnan(self.replicates).sum())
+
+    def __repr__(self) -> str:
+        k = len(self.null.collapsed)
+        return (
+            f"{k} against {k + 1} components: statistic {self.statistic:.6g}, p = "
+            f"{self.p_value:.3g} from {len(self.replicates)} replicates ({self.n_failed} failed)"
+        )
+
+
+def likelihood_ratio_test(
+    family: Family,
+    x: Any,
+    k: int,
+    n_boot: int = 199,
+    *,
+    key: Array | None = None,
+    sample_weight: Any = None,
+    n_init: int = 12,
+    tol: float = 1e-4,
+    max_iter: int = request.MAX_ITER,
+) -> RatioTest:
+    """Test k components against k + 1. A small `p_value` says that k are too few. It is eager.
+
+    The data and each dataset simulated from its k-component fit are fitted in the same way, by one
+    compiled program.
+
+    Args:
+        family: The kind of component. It must have a sampler and take any number of components.
+        x: Complete rows (n,) or (n, d).
+        k: The number of components under the null hypothesis.
+        n_boot: The number of simulated datasets. `p_value` is at least 1 / (n_boot + 1).
+        key: The PRNG key for the simulations and the starts.
+        sample_weight: Whole frequencies (n,).
+        n_init: The number of starts for each fit.
+        tol: The log-likelihood that a fit may leave ungained.
+        max_iter: As in `fit`.
+
+    Raises:
+        ValueError: For data that cannot be simulated (missing cells, `Intervals`, fractional
+            sample weights), or if a fit of the data collapses.
+
+    Example:
+        >>> values, frequencies = jm.datasets.death_notices()
+        >>> jm.likelihood_ratio_test(jm.Poisson(), values, 1, 19, sample_weight=frequencies).p_value
+        0.05
+    """
+    k, n_boot = whole_number(k, "k", 1), whole_number(n_boot, "n_boot", 1)
+    refuse_traced("likelihood_ratio_test", family, x, sample_weight, key)
+    data, n = _read(family, x, sample_weight, k)
+    options = request.loop_options(data.rows.x.dtype, tol, max_iter)
+    fitter, key = Fitter.of(data, k + 1, "auto", n_init, options), as_key(key)
+    null, alternative = fitter.fit(k, key), fitter.fit(k + 1, key)
+    statistic = _statistic(null, alternative, n)
+    if math.isnan(statistic):
+        raise ValueError(
+            f"there is no ratio to test, since {Status(_worse(null, alternative)).message}"
+        )
+
+    def jobs() -> Iterator[tuple[Problem, Rows]]:
+        for replicate in range(n_boot):
+            drawn = np.asarray(sample(jax.random.fold_in(key, replicate), null.mixture, n)[0])
+            simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)))
+            rows = bucketed(request.as_histogram(simulated))
+            yield from ((fitter.posed(size, key), rows) for size in (k, k + 1))
+
+    fits = solve_each(jobs(), fitter.plan)
+    replicates = np.array([_statistic(*pair, n) for pair in zip(fits, fits, strict=True)])
+    tie = _TIE + 4 * eps(null.log_likelihood) * abs(float(null.log_likelihood))
+    sound = replicates[~np.isnan(replicates)]
+    p_value = float((1 + (sound >= statistic - tie).sum()) / (1 + len(sound)))
+    ends = jax.device_put([labelled(f, family, data) for f in (trimmed(null, k), alternative)])
+    result = RatioTest(p_value, statistic, replicates, *ends)
+    if result.n_failed > _MOST_FAILED * n_boot:
+        message = f"{result.n_failed} of {n_boot} replicates collapsed or failed, and are left out"
+        warnings.warn(f"{message}: the p-value is only approximate", FitWarning, stacklevel=2)
+    return result
+
+
+def _read(family: Family, x: Any, sample_weight: Any, k: int) -> tuple[Data, int]:
+    """The data, if more like it can be simulated, and its number of rows."""
+    if getattr(family, "size", None) is not None:
+        raise ValueError(f"{family} fixes the number of components, so there is no k + 1 to test")
+    for size in (k, k + 1):
+        request.component_count(family, size, "auto")
+    if isinstance(x, Intervals):
+        raise ValueError(
+            "Intervals cannot be simulated, since the censoring is unknown: use jm.bic"
+        )
+    data = read(family, x, sample_weight)
+    data = data._replace(rows=jax.device_get(data.rows), spread=None)
+    request.refuse_too_little(data, k + 1)
+    if np.isnan(data.rows.x[data.rows.weight > 0]).any():
+        raise ValueError("missing cells cannot be simulated: drop their rows, or use jm.bic")
+    n = int(frequencies("likelihood_ratio_test", data).sum())
+    if n > len(data.rows.x) and n * data.rows.x[0].size > _MOST_CELLS:
+        raise ValueError(f"sample_weight stands for {n} rows, too many to simulate: use jm.bic")
+    return request.as_histogram(data), n
+
+
+def _statistic(null: Fit, alternative: Fit, n: int) -> float:
+    """NaN if a likelihood is unbounded or undefined. An empty component inflates none."""
+    for fit in (null, alternative):
+        floored = fit.collapsed & (fit.mixture.weights * n > 0.5)
+        if fit.status > Status.COLLAPSED or floored.any():
+            return math.nan
+    return max(2 * (float(alternative.log_likelihood) - float(null.log_likelihood)), 0.0)
+
+
+def _worse(*fits: Fit) -> int:
+    return max(int(fit.status) for fit in fits)

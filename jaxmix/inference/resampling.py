@@ -1,0 +1,220 @@
+"""The bootstrap: intervals for a fit, and a test of k components against k + 1."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmix.arrays import Tree, compiled, is_traced, take
+from jaxmix.data.blocks import add_blocks, pad_rows, to_blocks, without_garbage
+from jaxmix.data.mesh import Spread, add_shards, on_shards
+from jaxmix.data.rows import Data, Rows, read_for
+from jaxmix.em import request
+from jaxmix.em.lanes import in_turn, solve_alone
+from jaxmix.em.result import Fit, tally
+from jaxmix.em.solve import Plan, Problem, solve
+from jaxmix.evaluate import as_key, block_responsibilities, whole_number
+from jaxmix.inference.candidates import Fitter, reweighted
+from jaxmix.inference.estimates import PerParameter
+from jaxmix.mixture import Mixture
+from jaxmix.status import FitWarning, Status
+
+_MOST_LANES = 100
+_MOST_NUMBERS = 2**26  # rows × columns × components, over the lanes of one batch
+_MOST_FAILED = 0.025  # a larger share of the replicates could hold one end of a 95% interval
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """What `bootstrap` found, as NumPy arrays.
+
+    Attributes:
+        mixture: The mixture that was given.
+        weights: Each replicate's weights (n_boot, K), or NaN if it failed.
+        params: Each replicate's parameters (n_boot, K, ...), likewise.
+        status: Each replicate's `Status` (n_boot,). All but `CONVERGED` are failures.
+    """
+
+    mixture: Mixture
+    weights: np.ndarray
+    params: Tree
+    status: np.ndarray
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that the summaries leave out."""
+        return int((self.status != Status.CONVERGED).sum())
+
+    @property
+    def standard_errors(self) -> PerParameter:
+        """The standard deviations over the replicates, as `.weights` and `.params`."""
+        return self._summary(lambda a: (a - a[0]).std(0, ddof=1))
+
+    def interval(self, level: float = 0.95) -> tuple[PerParameter, PerParameter]:
+        """The lower and upper ends of percentile intervals, each with `.weights` and `.params`."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level}")
+        return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
+
+    def _quantile(self, p: float) -> PerParameter:
+        return self._summary(lambda a: np.quantile(a, p, axis=0, method="weibull"))
+
+    def _summary(self, fn: Any) -> PerParameter:
+        sound = self.status == Status.CONVERGED
+        weights, params = jax.tree.map(
+            lambda a: fn(a[sound]) if sound.sum() > 1 else np.full_like(a[0], np.nan),
+            (self.weights, self.params),
+        )
+        return PerParameter(self.mixture.family, weights, params, self.mixture.columns)
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return f"Bootstrap replicates: {tally(self.status)}\n2.5%\n{lower!r}\n97.5%\n{upper!r}"
+
+
+def bootstrap(
+    mixture: Mixture,
+    x: Any,
+    n_boot: int = 1000,
+    *,
+    key: Array | None = None,
+    sample_weight: Any = None,
+    labels: Any = None,
+    tol: float | None = None,
+    max_iter: int = request.MAX_ITER,
+) -> Bootstrap:
+    """Refit a mixture to rows drawn with replacement. It is eager.
+
+    Each replicate starts from `mixture`, and its components are matched to those of `mixture` by
+    the rows that they share. It warns if more than 2.5% of the replicates fail.
+
+    Args:
+        mixture: A fit's mixture.
+        x: The rows that it was fitted to. They may have NaN, or be `Intervals`.
+        n_boot: The number of replicates.
+        key: The PRNG key for the draws.
+        sample_weight: Whole frequencies (n,). A replicate draws as many rows as they add up to.
+        labels: Known components (n,), as in `fit`.
+        tol: As in `fit`.
+        max_iter: As in `fit`.
+
+    Example:
+        >>> mixture = jm.Mixture.create(jm.Poisson(), [1], rate=[4])
+        >>> lower, upper = jm.bootstrap(mixture, [2, 6], 50, sample_weight=[50, 50]).interval()
+        >>> bool(3.4 < lower.params.rate[0] < 4 < upper.params.rate[0] < 4.6)
+        True
+    """
+    n_boot = whole_number(n_boot, "n_boot", 2)
+    refuse_traced("bootstrap", mixture, x, sample_weight, labels, key)
+    working, data = read_for(mixture, x, sample_weight, labels)
+    k, rng = len(mixture.weights), np.random.default_rng(seed_of(key))
+    request.refuse_too_little(data, k)
+    data = request.as_histogram(data)
+    frequency = frequencies("bootstrap", data)
+    options = request.loop_options(data.rows.x.dtype, tol, max_iter)
+    problem, plan, rows = Fitter.of(data, k, working, None, options)
+
+    def job() -> tuple[Problem, Rows]:
+        drawn, seen = np.zeros_like(frequency), frequency > 0
+        drawn[seen] = rng.multinomial(int(frequency.sum()), frequency[seen] / frequency.sum())
+        return problem, reweighted(data, drawn)
+
+    replicates, status = [], []
+    for fit in solve_each((job() for _ in range(n_boot)), plan):
+        status.append(int(fit.status))
+        replicates.append(_matched(fit, working, rows, data))
+    weights, params = jax.tree.map(lambda *a: np.stack(a), *replicates)
+    result = Bootstrap(mixture, weights, params, np.array(status))
+    if result.n_failed > _MOST_FAILED * n_boot:
+        message = (
+            f"{result.n_failed} of {n_boot} replicates failed and are left out "
+            f"({tally(result.status)}), so the intervals may be too narrow: use fewer components"
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def solve_each(jobs: Iterable[tuple[Problem, Rows]], plan: Plan) -> Iterator[Fit]:
+    """The fits, as NumPy arrays. Jobs are drawn only as they are needed, which bounds memory."""
+    jobs = iter(jobs)
+    for first in jobs:
+        if in_turn() or plan.spread is not None:
+            yield jax.device_get(solve_alone(*first, plan))
+            continue
+        lanes = _MOST_NUMBERS // (first[1].x.size * len(first[0].active))
+        lanes = min(max(lanes, 1), _MOST_LANES)
+        batch = [first, *itertools.islice(jobs, lanes - 1)]
+        n = max(len(rows.weight) for _, rows in batch)
+        even = [(problem, pad_rows(jax.device_get(rows), n)) for problem, rows in batch]
+        even += even[-1:] * (lanes - len(batch))
+        fits = jax.device_get(_solve_batch(*jax.tree.map(lambda *a: jnp.stack(a), *even), plan))
+        yield from (take(fits, lane) for lane in range(len(batch)))
+
+
+@compiled("plan")
+def _solve_batch(problems: Problem, rows: Rows, plan: Plan) -> Fit:
+    return jax.vmap(lambda problem, rows: solve(problem, rows, plan))(problems, rows)
+
+
+def refuse_traced(name: str, *arguments: Any) -> None:
+    """Raise `TypeError` under a transformation."""
+    if is_traced(arguments):
+        raise TypeError(f"{name} is eager: call it outside jit and vmap")
+
+
+def seed_of(key: Any) -> np.ndarray:
+    """A seed for NumPy."""
+    return np.asarray(jax.random.key_data(as_key(key)))
+
+
+def frequencies(name: str, data: Data) -> np.ndarray:
+    """The sample weights, which must count rows if rows are to be drawn."""
+    weight = np.asarray(data.rows.weight, np.float64)
+    if (bad := weight != weight.round()).any():
+        raise ValueError(
+            f"{name} draws rows, so sample_weight must hold whole frequencies, not "
+            f"{weight[bad][0]:g}: use jm.standard_errors or jm.bic for other weights"
+        )
+    return weight
+
+
+def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
+    """A replicate's weights and parameters in the original's order, or NaN if it failed."""
+    from scipy.optimize import linear_sum_assignment
+
+    family, weights, params = original.family, fit.mixture.weights, fit.mixture.params
+    if fit.status != Status.CONVERGED:
+        return jax.tree.map(lambda a: np.full_like(a, np.nan), (weights, params))
+    if family.exchangeable and rows.labels is None and len(weights) > 1:
+        overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
+        order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
+        weights, params = weights[order], family.reorder(params, order)
+    return weights, jax.tree.map(_unwound, family.supports, params, original.params)
+
+
+def _unwound(support: Any, value: np.ndarray, original: Array) -> np.ndarray:
+    """An angle within half a turn of the original's, so that an interval may cross ±π."""
+    if (period := getattr(support, "period", None)) is None:
+        return np.asarray(value)
+    return value - period * np.round((value - np.asarray(original)) / period)
+
+
+@compiled("spread")
+def _overlap(one: Mixture, other: Mixture, rows: Rows, spread: Spread | None) -> Array:
+    """The rows (K, K) that each component of one mixture shares with each of the other."""
+
+    def local(pair: tuple[Mixture, Mixture], rows: Rows) -> Array:
+        def of_block(block: Rows) -> Array:
+            first, second = (block_responsibilities(mixture, block) for mixture in pair)
+            return (first * block.weight[None]) @ second.T
+
+        blocks = to_blocks(without_garbage(rows, spread), len(one.weights))
+        return add_shards(add_blocks(of_block, blocks), spread)
+
+    return on_shards(local, spread, (one, other), rows)
