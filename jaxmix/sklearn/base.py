@@ -128,7 +128,7 @@ class Estimator(DensityMixin, BaseEstimator):
             "tol": None if self.tol is None else self.tol * n_rows,
             "max_iter": self.max_iter,
             "accelerate": bool(self.tol != 0),
-            "history": True,
+            "history": "log_likelihood",
             "progress": bool(self.verbose),
         }
 
