@@ -35,9 +35,10 @@ def spread_of(x: Any) -> Spread | None:
     if not isinstance(sharding, NamedSharding):
         return None
     axes = (sharding.spec[0] if sharding.spec else None) or ()
-    if is_traced(x) and not axes and not hasattr(x, "batch_dim"):
-        axes = sharding.mesh.auto_axes  # a tracer hides its Auto sharding: take it to be by rows
-    spread = Spread(sharding.mesh, (axes,) if isinstance(axes, str) else tuple(axes))
+    axes = (axes,) if isinstance(axes, str) else tuple(axes)
+    if is_traced(x) and not hasattr(x, "batch_dim"):
+        axes += sharding.mesh.auto_axes  # a tracer hides its Auto sharding: take it to be by rows
+    spread = Spread(sharding.mesh, axes)
     while len(x) % spread.size:
         spread = spread._replace(axes=spread.axes[:-1])
     return spread if spread.size > 1 else None

@@ -101,7 +101,7 @@ def _same(values: Array) -> Array:
 
 
 def _place(values: np.ndarray, filler: np.ndarray, length: int, mesh: Mesh) -> Array:
-    """Deal this process's rows to its devices, `length` to each, with `filler` once they run out."""
+    """Deal this process's rows to its devices, `length` to each, and then `filler`."""
     shards = []
     for i, device in enumerate(mesh.local_devices):
         own = values[i * length : (i + 1) * length]

@@ -1,6 +1,5 @@
 import itertools
 import os
-
 import subprocess
 import sys
 import time

@@ -181,7 +181,7 @@ def test_a_source_that_cannot_be_fitted_is_refused(batches, error, message):
         ([], "0 rows came, and 700"),
         (itertools.repeat(X), "batch 1 goes past"),
         ([X[:, :1]], "batch 0 has another number of columns"),
-        ([np.where(X == X[5, 1], np.nextafter(X, 9), X)], "values or weights"),
+        ([np.where(X[5, 1] == X, np.nextafter(X, 9), X)], "values or weights"),
         ([(X, np.full(len(X), 2))], "values or weights"),
     ],
 )
