@@ -148,3 +148,28 @@ NO_CDF = jm.Mixture.create(jm.from_log_prob(jax.scipy.stats.norm.logpdf, loc=jm.
 def test_what_is_undefined_is_refused_with_its_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+UNIVARIATE = [
+    (jm.Gamma(), {"shape": [0.3], "rate": [2]}, stats.gamma(0.3, scale=0.5)),
+    (jm.Beta(), {"a": [0.5], "b": [4]}, stats.beta(0.5, 4)),
+    (jm.Weibull(), {"shape": [3], "scale": [2]}, stats.weibull_min(3, scale=2)),
+    (jm.LogNormal(), {"mu": [0], "sigma": [2]}, stats.lognorm(2)),
+    (jm.StudentT(), {"loc": [1], "scale": [2], "df": [1.5]}, stats.t(1.5, 1, 2)),
+    (jm.Uniform(-1, 3), {}, stats.uniform(-1, 4)),
+    (jm.Binomial(12), {"p": [0.3]}, stats.binom(12, 0.3)),
+    (jm.Geometric(), {"p": [0.2]}, stats.geom(0.2)),
+    (jm.NegativeBinomial(), {"mean": [6], "dispersion": [2]}, stats.nbinom(2, 0.25)),
+]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("family", "params", "dist"), UNIVARIATE, ids=lambda a: type(a).__name__)
+def test_quantiles_and_interval_masses_of_each_family(family, params, dist):
+    mixture = jm.Mixture.create(family, [1], **params)
+    p = np.array([0, 1e-6, 0.1, 0.45, 0.9, 1 - 1e-6, 1])
+    x = dist.ppf(p)
+    np.testing.assert_allclose(jm.quantile(mixture, p), x, rtol=1e-8)
+    edges = np.unique(np.r_[-np.inf, x[1:-1], np.inf])
+    mass = np.exp(jm.log_prob(mixture, jm.Intervals(edges[:-1], edges[1:])))
+    np.testing.assert_allclose(mass, np.diff(dist.cdf(edges)), rtol=1e-7)
