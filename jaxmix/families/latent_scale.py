@@ -17,7 +17,8 @@ from jaxmix.families import degrees
 from jaxmix.families.base import Family, Kernel, Update
 from jaxmix.families.params import Params
 
-_FIRST_DF = 8.0
+_FIRST_DF = 4.0
+_START_STEPS = 6
 
 
 class Sums(NamedTuple):
@@ -137,7 +138,16 @@ class LatentScale(Family):
         return self._with_tails(self.normal.from_moments(mean, variance))
 
     def start(self, x: Array, resp: Array) -> Params:
-        return self._with_tails(self.normal.start(x, resp))
+        """The normal's start, redone with far rows weighted down: one can swamp a variance."""
+
+        def redo(_: Array, params: Params) -> Params:
+            white = self._whitener(params.scale)[0]
+            distance = jax.vmap(self._distance, (0, 0, None))(params.loc, white, x)
+            d = params.loc[0].size
+            return self._with_tails(self.normal.start(x, resp * (1 + d) / (1 + distance)))
+
+        first = self._with_tails(self.normal.start(x, resp))
+        return jax.lax.fori_loop(0, _START_STEPS, redo, first)
 
     def _with_tails(self, normal: Params) -> Params:
         return self._from_normal(normal, jnp.full(len(normal.mean), _FIRST_DF, normal.mean.dtype))

@@ -52,7 +52,7 @@ class MultivariateT(LatentScale):
     def conditional(
         self, params: Params, columns: tuple[int, ...], values: Array
     ) -> tuple[Family, Params]:
-        """As the normal's; c known columns add c to ν and stretch the scale by (ν + δ) / (ν + c)."""
+        """The normal's, where c columns add c to ν and stretch the scale by (ν + δ) / (ν + c)."""
         known = self.marginal(params, columns)[1]
         white = self._whitener(known.scale)[0]
         distance = jax.vmap(self._distance, (0, 0, None))(known.loc, white, values[:, None])[:, 0]

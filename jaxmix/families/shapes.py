@@ -52,8 +52,7 @@ def log_and_excess(u: Array, rough: Array) -> tuple[Array, Array]:
     `rough` is log(1 + u) as a difference of logs. It serves unless u is small, where the series
     of 2 atanh v takes over, with v = u / (2 + u).
     """
-    near = abs(u) < 1 / 3
-    small = jnp.where(near, u, 0)
+    near, small = abs(u) < 1 / 3, jnp.clip(u, -0.5, 0.5)
     v = small / (2 + small)
     terms = 5 if u.dtype == jnp.float32 else 11
     rest = v * v * v * polynomial(tuple(2 / (2 * j + 3) for j in range(terms)), v * v)
@@ -91,8 +90,8 @@ def positive_tails(fn: Callable[[Array], tuple[Array, Array]], x: Array) -> tupl
 
 def hazard(log_hazard: Array) -> Array:
     """A cumulative hazard from its log. It turns infinite before its derivatives can overflow."""
-    finite = log_hazard < 0.7 * math.log(jnp.finfo(log_hazard.dtype).max)
-    return jnp.where(finite, jnp.exp(jnp.where(finite, log_hazard, 0)), jnp.inf)
+    most = 0.7 * math.log(jnp.finfo(log_hazard.dtype).max)
+    return jnp.where(log_hazard < most, jnp.exp(jnp.minimum(log_hazard, most + 1)), jnp.inf)
 
 
 def hazard_tails(log_hazard: Array) -> tuple[Array, Array]:

@@ -116,8 +116,8 @@ def _wrap(angle: Array) -> Array:
 
 def _odds(kappa: Array) -> Array:
     """R / (1 - R) for R = I₁(κ) / I₀(κ). It runs from κ / 2 to 2κ."""
-    large = kappa > eps(kappa) ** (-1 / len(_ASYMPTOTIC_SERIES))
-    t, small = 1 / jnp.where(large, kappa, 1), jnp.where(large, 1, kappa)
+    seam = eps(kappa) ** (-1 / len(_ASYMPTOTIC_SERIES))
+    large, t, small = kappa > seam, 1 / jnp.maximum(kappa, 1), jnp.minimum(kappa, 2 * seam)
     i0, i1 = lax.bessel_i0e(small), lax.bessel_i1e(small)
     return jnp.where(large, kappa / shapes.polynomial(_ASYMPTOTIC_SERIES, t) - 1, i1 / (i0 - i1))
 

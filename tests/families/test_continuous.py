@@ -53,6 +53,11 @@ def fitted(result, k=0):
 # One component.
 
 
+def thorough(objective, start, args, disp):
+    """SciPy's default simplex can stop more than 1 short of a t's best log-likelihood."""
+    return optimize.minimize(objective, start, args).x
+
+
 @pytest.mark.parametrize(
     ("name", "distribution", "held"),
     [
@@ -62,7 +67,7 @@ def fitted(result, k=0):
         ("weibull", stats.weibull_min, {"floc": 0}),
         ("beta", stats.beta, {"floc": 0, "fscale": 1}),
         ("von-mises", stats.vonmises, {"fscale": 1}),
-        ("student-t", stats.t, {}),
+        ("student-t", stats.t, {"optimizer": thorough}),
     ],
 )
 def test_one_component_is_scipys_maximum_likelihood_fit(name, distribution, held):
@@ -89,7 +94,7 @@ def test_one_multivariate_t_is_the_maximum_that_an_optimiser_finds():
 
 @pytest.mark.parametrize("name", ["gamma", "beta", "von-mises"])
 def test_inner_solves_are_exact_from_flat_to_sharp(name):
-    """Rows enter only by their sums, so a second step from the first must change nothing."""
+    """One update solves the likelihood equations."""
     family, rng = TRUTH[name].family, np.random.default_rng(0)
     step = jax.jit(lambda x: family.update(*sums(family, family.start(x, jnp.ones((1, N))), x)))
     for size in 0.03, 0.3, 3, 30, 300, 3e4:
@@ -138,7 +143,7 @@ def test_recentred_statistics_are_those_gathered_at_the_new_parameters(name):
 
 @functools.cache
 def tails(name):
-    """Both log tails (2, B), their gradients by reverse mode and their Hessians, in float32 too."""
+    """Functions for both log tails (2, B), and for their gradients and Hessians."""
     family, fields = TRUTH[name].family, list(component(name))
 
     def at(v, x):
@@ -245,6 +250,12 @@ def test_normal_rows_take_df_to_its_cap_in_a_few_passes():
     assert fitted(result)["df"] == pytest.approx(1000)
 
 
+def test_gross_outliers_do_not_merge_two_t_clusters():
+    parts = [np.r_[centre + noise("student-t", 499), 1e8] for centre in (0, 12)]
+    result = fit_parts(jm.StudentT(), *parts, dtype=np.float32)
+    np.testing.assert_allclose(result.mixture.params.loc, [0, 12], atol=0.2)
+
+
 def test_angles_may_be_wound_and_the_mean_comes_back_on_the_circle():
     x = stats.vonmises.ppf((np.arange(N) + 0.5) / N, 5)
     turns = 2 * np.pi * np.random.default_rng(0).integers(-3, 4, N)
@@ -260,13 +271,11 @@ def test_fits_do_not_depend_on_units(name):
     plain = fit_parts(family, x)
     for unit in 1e-12, 1e12:
         scaled = fit_parts(family, x * unit)
-        assert scaled.log_likelihood + N * np.log(unit) == pytest.approx(
-            plain.log_likelihood, abs=1e-6
-        )
+        assert abs(scaled.log_likelihood + N * np.log(unit) - plain.log_likelihood) < 1e-6
         assert abs(scaled.n_iter - plain.n_iter) <= 1
 
 
-# Each family's centres for two clusters, and an sd of 1e-5 times the second centre.
+# The centres of two clusters. Both have an sd of 1e-5 times the second.
 FAR = {
     "log-normal": (10, 1e4),
     "gamma": (10, 1e4),
