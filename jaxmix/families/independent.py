@@ -238,11 +238,19 @@ class Independent(Family):
         mean, variance = self._columns.unzip(self._each("moments", params))
         return self._joined(mean, params), linalg.from_diagonal(self._joined(variance, params))
 
+    def tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
+        if self.width(params) > 1:
+            raise self.lacks("cdf on several columns")
+        family, own = self._columns.entry(params, 0)
+        return family.tails(own, x)
+
     def marginal(self, params: Tree, columns: tuple[int, ...]) -> tuple[Family, Tree]:
         families, chosen = self._columns.select(params, columns)
-        if not any(map(_has_params, families)):
-            raise self.lacks(f"parameters in the columns {columns}")
-        return Independent(*families), chosen
+        if any(map(_has_params, families)):
+            return Independent(*families), chosen
+        if len(families) > 1:
+            raise self.lacks(f"marginal on {columns}, where no column has parameters")
+        return families[0].widened(1), chosen
 
     def conditional(
         self, params: Tree, columns: tuple[int, ...], values: Array

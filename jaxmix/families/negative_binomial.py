@@ -130,7 +130,7 @@ def _factor(params: Params, stats: Sums, count: Array) -> Array:
     curvature = jnp.where(sound, curvature, spread)
     factor = jnp.where(curvature > 0, 1 - ratio(slope, curvature), 1)
     closeness = params.dispersion / jnp.maximum(params.mean, 1)  # to a Poisson
-    least = jnp.where(closeness > 100, 1 / _CAP, 1 / _STRIDE)
+    least = 1 / jnp.where(closeness > 100, _CAP, jnp.full_like(closeness, _STRIDE))
     return jnp.clip(factor, least, jnp.maximum(_STRIDE, closeness))
 
 

@@ -205,6 +205,11 @@ def test_columns_can_be_described_dropped_and_filled():
     assert own.p.tolist() == [[0.9, 0], [0.5, 0.6]]
 
 
+def test_one_column_has_a_cdf():
+    expected = WEIGHTS @ stats.bernoulli.cdf(0, [0.2, 0.7])
+    np.testing.assert_allclose(jm.cdf(jm.marginal(TABLE, 2), [-1, 0.5, 1]), [0, expected, 1])
+
+
 X = np.array([[1, 2], [3, 8], [5, 0], [9, 4.0]])
 HALVES = np.repeat(np.eye(2), 2, axis=0)
 
@@ -226,6 +231,7 @@ def test_a_column_may_have_no_parameters_or_several_families():
     new = jm.m_step(start, X, HALVES)
     expected = (stats.poisson.pmf(X[:, 1], 5) + stats.binom.pmf(X[:, 1], 8, 0.25)) / 20
     np.testing.assert_allclose(jm.log_prob(new, X), np.log(expected))
+    assert jm.marginal(new, 0).family == jm.Uniform([0], [10])
 
 
 def test_a_component_collapses_if_any_column_does():
