@@ -45,7 +45,7 @@ def covers(truth: jm.Mixture, n: int, seed: int, n_boot: int) -> list[np.ndarray
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--n-boot", type=int, default=79, help="0 leaves the bootstrap out")
+    parser.add_argument("--n-boot", type=int, default=39, help="0 leaves the bootstrap out")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for truth, n, resample in designs():

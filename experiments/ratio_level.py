@@ -27,9 +27,9 @@ def rejections(truth: jm.Mixture, n: int, datasets: int, n_boot: int, n_init: in
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--datasets", type=int, default=1000, help="a fifth of this for power")
+    parser.add_argument("--datasets", type=int, default=400, help="a fifth of this for power")
     parser.add_argument("--n-boot", type=int, default=19)
-    parser.add_argument("--n-init", type=int, default=2)
+    parser.add_argument("--n-init", type=int, default=1)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     create, many = jm.Mixture.create, arguments.datasets
@@ -38,12 +38,10 @@ def main() -> None:
         "Normal(0, 1)": (create(jm.Normal(), [1], mean=[0], sd=[1]), many),
         "Poisson(3) and Poisson(6)": (create(jm.Poisson(), [0.5, 0.5], rate=[3, 6]), many // 5),
     }
-    rows = [
-        [name, datasets, *rejections(truth, 100, datasets, arguments.n_boot, arguments.n_init)]
-        for name, (truth, datasets) in designs.items()
-    ]
-    header = ["truth", "datasets", "at 5%", "at 10%", "χ² at 5%"]
-    common.show("Rejections (%) of one component against two, on 100 rows", header, rows)
+    for name, (truth, datasets) in designs.items():
+        shares = rejections(truth, 100, datasets, arguments.n_boot, arguments.n_init)
+        title = f"Rejections (%) of one component, over {datasets} datasets of 100 rows from {name}"
+        common.show(title, ["at 5%", "at 10%", "χ² at 5%"], [shares])
 
 
 if __name__ == "__main__":

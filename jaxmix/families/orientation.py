@@ -43,7 +43,7 @@ def compose(axes: Array, variances: Array) -> Array:
 def turn(axes: Array, matrices: Array, cost: Array, shared: bool) -> Array:
     """Lower Σₖ Σⱼ costₖⱼ (Dᵀ Sₖ D)ⱼⱼ by the best rotation in the plane of each pair of axes.
 
-    Turning axes i and j by θ adds (costᵢ - costⱼ) (½ (Sᵢᵢ - Sⱼⱼ) cos 2θ + Sᵢⱼ sin 2θ) to a constant.
+    Turning axes i and j by θ gives (costᵢ - costⱼ) (½ (Sᵢᵢ - Sⱼⱼ) cos 2θ + Sᵢⱼ sin 2θ) + const.
     If the axes (1, d, d) are `shared`, those terms add up over the components.
     """
     d = axes.shape[-1]

@@ -80,7 +80,7 @@ def estimate(code, sample, count, current):
 
 @functools.cache
 def fitted_to_iris(code):
-    parts = [IRIS[SPECIES == k] for k in range(3)]
+    parts = [IRIS[k == SPECIES] for k in range(3)]
     sample = stored(code, np.array([np.cov(part.T, ddof=0) for part in parts]))
     cov = Structure(code).estimate(sample, np.full(3, 50.0), sample)
     mean = [part.mean(0) for part in parts]

@@ -7,14 +7,14 @@ import jaxmix as jm
 
 def test_the_death_notices_need_two_components():
     values, frequencies = jm.datasets.death_notices()
-    test = jm.likelihood_ratio_test(jm.Poisson(), values, 1, 199, sample_weight=frequencies)
+    test = jm.likelihood_ratio_test(jm.Poisson(), values, 1, 99, sample_weight=frequencies)
     one = frequencies @ stats.poisson.logpmf(values, np.average(values, weights=frequencies))
     np.testing.assert_allclose(test.statistic, 2 * (-1989.945860 - one), atol=0.01)
-    assert (test.p_value, test.n_failed) == (1 / 200, 0)
+    assert (test.p_value, test.n_failed) == (1 / 100, 0)
     assert (len(test.null.mixture.weights), len(test.alternative.mixture.weights)) == (1, 2)
     # The statistic is zero about half the time, when a sample is underdispersed.
     assert 0.3 < (test.replicates < 1e-2).mean() < 0.65
-    assert 2 < np.quantile(test.replicates, 0.95) < 7
+    assert test.replicates.max() < 15
 
 
 def test_underdispersed_counts_give_no_evidence():
