@@ -28,7 +28,8 @@ def problems(n: int = 100) -> Iterator[tuple[jm.Family, np.ndarray]]:
     yield from ((f, reals) for f in (jm.Normal(), jm.Normal(equal_variance=True), jm.StudentT()))
     yield from ((jm.MultivariateNormal(code), vectors) for code in CODES)
     yield jm.MultivariateT(), vectors
-    yield from ((f, counts) for f in (jm.Poisson(), jm.Geometric(), jm.NegativeBinomial()))
+    yield from ((f, counts) for f in (jm.Poisson(), jm.NegativeBinomial()))
+    yield jm.Geometric(), counts + 1
     yield from ((f, successes) for f in (jm.Binomial(5), jm.Categorical(6)))
     yield jm.Bernoulli(), successes > 2
     yield jm.Multinomial(), tallies
@@ -42,17 +43,16 @@ def problems(n: int = 100) -> Iterator[tuple[jm.Family, np.ndarray]]:
 
 
 def check_families(only: str) -> bool:
-    """Print the cross-check of the families whose names contain `only`."""
-    rows = []
+    """Print the cross-check of each family whose name contains `only`, as soon as it is made."""
+    print("\nEach M-step against gradient ascent on Q\ngradient  gap in Q  distance")
+    verdicts = []
     for family, x in problems():
         if only in str(family):
             check = jm.check_m_step(family, x, 2)
-            sizes = (f"{size:.0e}" for size in (check.gradient, check.q_gap, check.distance))
-            rows.append([str(family), *sizes, "ok" if check.ok else check.message])
-            jax.clear_caches()
-    header = ["family", "gradient of Q", "gap in Q", "distance", "verdict"]
-    common.show("Each M-step against gradient ascent on Q", header, rows)
-    return all(row[-1] == "ok" for row in rows)
+            sizes = f"{check.gradient:8.0e}  {check.q_gap:8.0e}  {check.distance:8.0e}"
+            print(f"{sizes}  {family}: {check.message}", flush=True)
+            verdicts.append(check.ok)
+    return all(verdicts)
 
 
 def matrix_derivatives() -> None:
