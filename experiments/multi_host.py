@@ -15,12 +15,13 @@ import numpy as np
 import jaxmix as jm
 
 MEANS = np.array([[-3.0, 0.0], [0.0, 2.0], [3.0, -1.0]])
+SHARES = [[0.7, 0.3, 0.0], [0.1, 0.3, 0.6]]
 
 
 def own_rows(process: int, n: int) -> np.ndarray:
     """This process's rows. The hosts hold the clusters in different shares, as real ones do."""
     random = np.random.default_rng(process)
-    return random.normal(MEANS[random.choice(3, n, p=np.roll([0.7, 0.3, 0.0], process))])
+    return random.normal(MEANS[random.choice(3, n, p=SHARES[process % 2])])
 
 
 def arguments() -> argparse.Namespace:

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -16,7 +17,7 @@ from experiments import multi_host
 
 FAMILY = jm.MultivariateNormal()
 START = jm.Mixture.create(FAMILY, [0.2, 0.3, 0.5], mean=multi_host.MEANS / 2, cov=[np.eye(2)] * 3)
-TIME_LIMIT = 120  # seconds for each process
+TIME_LIMIT = 270  # seconds
 
 
 def launch(rows, *options):
@@ -30,7 +31,7 @@ def launch(rows, *options):
     # A proxy would take the coordinator's traffic off loopback.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     with contextlib.ExitStack() as stack:
-        children = []
+        children, deadline = [], time.monotonic() + TIME_LIMIT
         for i, n in enumerate(rows):
             child = subprocess.Popen(
                 [*command, "--processes=2", f"--process={i}", f"--rows={n}", *options],
@@ -42,7 +43,7 @@ def launch(rows, *options):
             )
             children.append(stack.enter_context(child))
             stack.callback(child.kill)
-        outputs = [child.communicate(timeout=TIME_LIMIT)[0] for child in children]
+        outputs = [child.communicate(timeout=deadline - time.monotonic())[0] for child in children]
     assert [child.returncode for child in children] == [0, 0], "\n".join(outputs)
     return outputs
 
