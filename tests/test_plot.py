@@ -1,6 +1,5 @@
 import importlib
 import sys
-from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import stats
 
 import jaxmix as jm
 from jaxmix import plot
+from jaxmix.inference.selection import Selection, Table
 
 NORMALS = jm.Mixture.create(jm.Normal(), [0.3, 0.7], mean=[-2, 3], sd=[1, 2])
 COUNTS = jm.Mixture.create(jm.Poisson(), [0.4, 0.6], rate=[1, 6])
@@ -51,6 +51,18 @@ def test_density_draws_weighted_components_their_sum_and_the_weighted_rows():
 def test_without_rows_the_range_covers_the_mixture():
     grid, total = curve(plot.density(NORMALS), "mixture")
     assert np.trapezoid(total, grid) == pytest.approx(1, abs=0.005)
+
+
+def test_a_pole_does_not_flatten_the_picture():
+    mixture = jm.Mixture.create(jm.Gamma(), [1], shape=[0.3], rate=[1])
+    ax = plot.density(mixture, [1e-9, 0.1, 0.5, 2], bins=2)
+    assert ax.get_ylim()[1] < 3 < curve(ax, "mixture")[1].max()
+
+
+def test_text_categories_label_the_axis():
+    mixture = jm.Mixture.create(jm.Categorical(2), [1], probs=[[0.2, 0.8]])
+    ax = plot.density(mixture, pd.Series(["yes", "no"], dtype="category"))
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["no", "yes"]
 
 
 def test_counts_are_drawn_as_frequencies_and_masses():
@@ -113,17 +125,12 @@ def test_history_follows_each_component_from_its_start():
         plot.history(fit.replace(history=None))
 
 
-def test_selection_rings_the_best_sound_fit():
-    table = {
-        "family": [jm.Poisson()] * 3,
-        "k": [2, 1, 3],
-        "bic": [10.0, 30.0, -1e6],
-        "status": [jm.Status.CONVERGED, jm.Status.CONVERGED, jm.Status.COLLAPSED],
-    }
-    ax = plot.selection(SimpleNamespace(criterion="bic", table=table))
-    assert_array_equal(curve(ax, "Poisson()"), [[1, 2, 3], [30, 10, np.nan]])
+def test_selection_has_a_line_for_each_family_and_rings_the_best():
+    table = Table(family=["EEE"] * 3 + ["VVV"], k=[2, 1, 3, 1], bic=[10, 30, np.nan, 20])
+    ax = plot.selection(Selection(None, table, "bic"))
+    assert_array_equal(curve(ax, "EEE"), [[1, 2, 3], [30, 10, np.nan]])
+    assert_array_equal(curve(ax, "VVV"), [[1], [20]])
     assert_array_equal(ax.lines[-1].get_xydata(), [[2, 10]])
-    assert ax.get_ylim()[0] > 0
 
 
 def test_quantiles_pairs_sorted_rows_with_the_mixtures_levels():

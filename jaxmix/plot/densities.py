@@ -95,11 +95,13 @@ def _draw_density(ax: Axes, data: Column, landmarks: np.ndarray, bins: Any) -> N
     atoms = np.union1d(grid[_on_atom(mixture, grid)], data.x[_on_atom(mixture, data.x)])
     grid, spread = np.setdiff1d(grid, atoms), ~np.isin(data.x, atoms)
     parts = _parts(mixture, grid)
-    top = parts.sum(1).max()
+    top = parts.sum(1).max()  # capped below, so that a pole or a spike does not flatten the rest
     if spread.any():
         bins = _bin_count(data) if bins is None else bins
         tallest = _histogram(ax, data.x[spread], data.share[spread], bins)
-        top = np.clip(top, tallest, 3 * tallest)  # a pole or a spike must not flatten the rest
+        top = np.clip(top, tallest, 3 * tallest)
+    else:
+        top = min(top, 3 * np.histogram(landmarks, 30, density=True)[0].max())
     _curves(ax, mixture, grid, parts)
     ax.set(ylabel="density", ylim=(0, 1.08 * top if 0 < top < np.inf else None))
     style.legend(ax, *([_draw_atoms(ax.twinx(), data, atoms)] if len(atoms) else []))

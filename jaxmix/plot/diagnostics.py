@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxmix import text
 from jaxmix.describe import quantile
 from jaxmix.em.result import Fit
+from jaxmix.inference.selection import Selection
 from jaxmix.mixture import Mixture
 from jaxmix.plot import style
 from jaxmix.plot.inputs import mixture_of, one_column
@@ -48,34 +49,28 @@ def history(fit: Fit, of: str = "log_likelihood", *, ax: Axes | None = None) -> 
     return ax
 
 
-def selection(result: Any, *, ax: Axes | None = None) -> Axes:
+def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
     """Draw the criterion against K for each family that `jaxmix.select` tried, and ring the best.
 
-    A fit that did not converge or has a collapsed component gets a cross, off its family's line.
+    A candidate that was ruled out leaves a gap in its family's line.
 
     Args:
         result: What `jaxmix.select` returned.
         ax: Where to draw.
     """
-    if not hasattr(result, "criterion"):
+    if not isinstance(result, Selection):
         raise TypeError(f"selection needs the result of jm.select, not {type(result).__name__}")
     table, ax = result.table, style.axes(ax)
-    names = np.array([getattr(f, "covariance", str(f)) for f in table["family"]])
+    names = np.array(table["family"])
     ks, scores = np.array(table["k"]), np.array(table[result.criterion], float)
-    sound = np.array([status in (0, "CONVERGED") for status in table["status"]])
     for j, name in enumerate(dict.fromkeys(names)):
         own = np.flatnonzero(names == name)[np.argsort(ks[names == name])]
         look = {"marker": style.marker(j), "markersize": 4, **style.line(j)}
-        ax.plot(ks[own], np.where(sound[own], scores[own], np.nan), label=name, **look)
-        # A collapsed fit's criterion is unbounded, so it must not set the scale.
-        failed = own[~sound[own]]
-        ax.plot(ks[failed], scores[failed], "x", color=look["color"], scaley=False)
-    if sound.any():
-        best = np.where(sound, scores, np.inf).argmin()
-        ax.plot(ks[best], scores[best], "o", color=style.INK, markersize=12, fillstyle="none")
-        margin = 0.06 * (np.ptp(scores[sound]) or 1)
-        ax.set_ylim(scores[best] - margin, scores[sound].max() + margin)
-    ax.set(xlabel="components", ylabel=f"{result.criterion.upper()} (lower is better)")
+        ax.plot(ks[own], scores[own], label=name, **look)
+    best = np.nanargmin(scores)
+    ax.plot(ks[best], scores[best], "o", color=style.INK, markersize=12, fillstyle="none")
+    title = "held-out score" if result.criterion == "held_out" else result.criterion.upper()
+    ax.set(xlabel="components", ylabel=f"{title} (lower is better)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax)
     return ax

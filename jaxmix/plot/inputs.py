@@ -34,7 +34,9 @@ def observed(mixture: Mixture, x: Any, sample_weight: Any) -> tuple[Mixture, Any
         raise TypeError("Intervals have no points to draw: plot the mixture without x")
     data = read(mixture.family, x, sample_weight, like=mixture, in_support=False)
     values, weight = np.asarray(data.rows.x), np.asarray(data.rows.weight, np.float64)
-    named = mixture.replace(columns=mixture.columns or data.columns)
+    named = mixture.replace(
+        columns=mixture.columns or data.columns, categories=mixture.categories or data.categories
+    )
     return named, values.reshape(len(values), -1)[weight > 0], weight[weight > 0]
 
 
