@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmix.arrays import eps, ratio
@@ -11,7 +12,7 @@ from jaxmix.arrays import eps, ratio
 
 def size_option(value: Any, name: str) -> int:
     """Check a family's option that is a whole number, at least 1."""
-    if isinstance(value, bool) or getattr(value, "ndim", 0) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or np.ndim(value) > 0 or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be one integer, not {value!r}")
     if value < 1:
         raise ValueError(f"{name} must be at least 1, not {value}")
