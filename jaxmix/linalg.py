@@ -61,6 +61,17 @@ def is_positive_definite(matrices: Array) -> Array:
     return cholesky(matrices)[..., -1, -1] > 0
 
 
+def solve_small(matrix: Array, vector: Array) -> Array:
+    """A⁻¹ b for one small positive definite A, by Gauss-Jordan elimination."""
+
+    def eliminate(j: Array, system: Array) -> Array:
+        row = system[j] / system[j, j]
+        here = (jnp.arange(len(vector)) == j)[:, None]
+        return jnp.where(here, row[None], system - outer(system[:, j], row))
+
+    return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
 def _index(like: Array, axis: int) -> Array:
     shape = (*like.shape[:-2], like.shape[-1], like.shape[-1])
     return lax.broadcasted_iota(jnp.int32, shape, len(shape) + axis)

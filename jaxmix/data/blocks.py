@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmix.arrays import Tree, choose, on_cpu, take, zeros_of
 from jaxmix.data.mesh import Spread, join_shards
 from jaxmix.data.rows import Data, Rows
+from jaxmix.families.base import Family
 
 T = TypeVar("T")
 
@@ -58,18 +59,19 @@ def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None
     return Rows(x, rows.weight, labels)
 
 
-def block_size(rows: Rows, k: int) -> int:
-    """The most rows in a block: a cache's worth on a CPU, about 256 MB of work elsewhere."""
+def block_size(rows: Rows, k: int, family: Family | None) -> int:
+    """The most rows in a block: a cache's worth on a CPU, and a few hundred MB of work elsewhere."""
     d = math.prod(rows.x.shape[1:])
+    numbers = k * (family.footprint(d) if family else d)
     if not on_cpu():
-        return max(1024, 2**26 // (d * max(k, min(d, 40) // 2) + k))
-    return 1024 if d > 1 else 2048
+        return max(32, 2**25 // (numbers + k + d * min(d, 40) // 2))
+    return max(32, min(2**22 // numbers, 1024 if d > 1 else 2048))
 
 
-def to_blocks(rows: Rows, k: int) -> Rows:
+def to_blocks(rows: Rows, k: int, family: Family | None = None) -> Rows:
     """Equal blocks with rows last: x is (blocks, B) or (blocks, d, B)."""
     n = len(rows.weight)
-    count = -(-n // block_size(rows, k))
+    count = -(-n // block_size(rows, k, family))
     size = n if count == 1 else -(-n // (count * 16)) * 16  # whole vector registers
     extra = count * size - n
 

@@ -1,8 +1,8 @@
 """The EM loop: a state that `advance` moves on by one pass, whoever added up the totals.
 
-Acceleration is SQUAREM (Varadhan and Roland 2008). After two plain steps the loop jumps along
-their path, takes one plain step from there, and keeps the result only if it is no worse. So every
-kept point is the output of an M-step, and obeys the family's constraints.
+With acceleration, the loop jumps from each kept point to where `anderson` says that EM is heading,
+takes one plain step from there, and keeps the result only if it is no worse. So every kept point is
+the output of an M-step, and obeys the family's constraints.
 
 Steps are measured by their Fisher information, not by differences of log-likelihoods. That measure
 ignores units, and stays accurate in float32 long after those differences have drowned in rounding.
@@ -18,14 +18,15 @@ from jax import Array, lax
 
 from jaxmix import coordinates
 from jaxmix.arrays import Tree, choose, eps
+from jaxmix.em.anderson import Memory
 from jaxmix.em.sweep import Totals, maximise
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
 
 RUNNING = -1
 
-# What the point about to be scored is.
-_FIRST, _SECOND, _JUMP, _TRIAL = range(4)
+# The point about to be scored: a fresh one, the step from the last, a jump, or the step from a jump.
+_FRESH, _PLAIN, _JUMP, _TRIAL = range(4)
 
 _EMPTY = 0.01  # rows; a component with less is empty
 _SLOWEST = 1e4  # caps 1 / (1 - rate), which is infinite when two steps round to the same length
@@ -79,6 +80,7 @@ class State(NamedTuple):
     phase: Array
     step: Array  # the last plain step
     slowness: Array  # a recent maximum of 1 / (1 - rate of convergence)
+    memory: Memory | None
     stride: Array  # the longest jump allowed, in steps
     strikes: Array  # steps that were only rounding noise
     record: Array  # the log-likelihood when the strikes were last cleared
@@ -97,8 +99,9 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
         )
     return State(
         point, point, point, -jnp.inf * one, jax.tree.map(jnp.ones_like, start.params), active, n_rows,
-        passes=zero, status=zero + RUNNING, phase=zero + _FIRST, step=jnp.zeros_like(point.free),
-        slowness=one, stride=one, strikes=zero, record=-jnp.inf * one, history=history,
+        passes=zero, status=zero + RUNNING, phase=zero + _FRESH, step=jnp.zeros_like(point.free),
+        slowness=one, memory=Memory.empty(point.free) if options.accelerate else None, stride=2 * one,
+        strikes=zero, record=-jnp.inf * one, history=history,
     )  # fmt: skip
 
 
@@ -123,7 +126,7 @@ def advance(state: State, totals: Totals, options: Options) -> State:
     verdict = _judge(state, score, noise)
 
     # Two plain steps in a row shrink at EM's rate of convergence, and so give its slowness.
-    paired = verdict.kept & (state.phase == _SECOND)
+    paired = verdict.kept & (state.phase != _FRESH)
     slowness = jnp.sqrt((metric @ state.step**2) / (metric @ (step - state.step) ** 2))
     slowness = jnp.minimum(slowness, _SLOWEST)
     risen = verdict.kept & (score > state.record + noise)
@@ -133,18 +136,18 @@ def advance(state: State, totals: Totals, options: Options) -> State:
         log_likelihood=jnp.where(verdict.kept, score, state.log_likelihood),
         information=information,
         passes=state.passes + 1,
-        phase=jnp.where(verdict.kept, _SECOND, _FIRST).astype(jnp.int32),
+        phase=jnp.where(verdict.kept, _PLAIN, _FRESH).astype(jnp.int32),
         step=step,
         slowness=jnp.where(paired, jnp.fmax(slowness, 0.9 * state.slowness), state.slowness),
         # Near an optimum exact steps shrink and keep their direction, so slowness is at least 1.
-        strikes=jnp.where(risen, 0, state.strikes + (paired & (slowness < 1))),
+        strikes=jnp.where(risen, 0, state.strikes + (paired & (slowness < 0.9))),
         record=jnp.where(risen, score, state.record),
     )
-    settled = verdict.kept & (_remaining(new, step, metric, options) < options.tol)
+    if options.accelerate:
+        new = _accelerate(state, new, metric, verdict, options)
+    settled = verdict.kept & (_remaining(new, metric, options) < options.tol)
     settled &= ~_newly_collapsed(following, point)  # that must reach the point that is returned
     settled |= (new.strikes >= _STRIKES) & (options.tol > 0)
-    if options.accelerate:
-        new = _accelerate(state, new, jnp.where(paired, slowness, 0), verdict.lost, options)
     if not point.mixture.family.monotone:
         excess = _difference(point.free, state.kept.free)
         settled |= verdict.overshot & jnp.isfinite(score) & (metric @ excess**2 / 2 < options.tol)
@@ -193,29 +196,37 @@ def _follow(state: State, totals: Totals) -> tuple[Point, Tree]:
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
 
 
-def _remaining(state: State, step: Array, metric: Array, options: Options) -> Array:
+def _remaining(state: State, metric: Array, options: Options) -> Array:
     """What the stopping rule compares with `tol`."""
     if options.stop == "parameters":
         # Each coordinate's change, in units of what one row of an average component could tell.
-        return jnp.sqrt((metric * step**2).max() * state.active.sum() / state.n_rows)
+        return jnp.sqrt((metric * state.step**2).max() * state.active.sum() / state.n_rows)
     # A step gains about ½ stepᵀ I step, and the later ones add up to `slowness` times that.
-    return metric @ step**2 / 2 * state.slowness
+    return metric @ state.step**2 / 2 * state.slowness
 
 
-def _accelerate(old: State, new: State, slowness: Array, lost: Array, options: Options) -> State:
-    """Jump after two plain steps, settle after a jump, or fall back after a failed one."""
-    length = jnp.minimum(slowness, old.stride)
-    jump = (length > 1.5) & (old.passes + 2 <= options.max_iter)
-    leap = 2 * (length - 1) * old.step + (length**2 - 1) * (new.step - old.step)
+def _accelerate(
+    old: State, new: State, metric: Array, verdict: _Verdict, options: Options
+) -> State:
+    """Jump from a kept point, go on from a jump to its trial, or fall back after a lost one."""
+    assert old.memory is not None
+    memory = old.memory.remember(new.point.free, new.step - old.step)
+    leap = memory.leap(new.step, metric)
+    length = jnp.sqrt((metric @ leap**2) / (metric @ new.step**2))  # in steps
+    jump = verdict.kept & (length > 0) & (old.passes + 2 <= options.max_iter)
+    stride = jnp.where(verdict.lost, jnp.maximum(old.stride / 12, 1), old.stride)
     reach = coordinates.reach(new.point.mixture)
-    target = _at(new.point, new.point.free + jnp.clip(leap, -reach, reach))
-    phase = jnp.where(jump, _JUMP, jnp.where((old.phase == _JUMP) & ~lost, _TRIAL, new.phase))
-    stride = jnp.where(slowness >= old.stride, 4 * old.stride, old.stride)
+    leap = jnp.clip(leap * jnp.minimum(stride / length, 1), -reach, reach)
+    target = _at(new.point, new.point.free + leap)
+    trial = (old.phase == _JUMP) & ~verdict.lost
     return new._replace(
-        point=choose(jump, target, choose(lost, old.fallback, new.point)),
+        point=choose(jump, target, choose(verdict.lost, old.fallback, new.point)),
         fallback=choose(jump, new.point, old.fallback),
-        phase=phase,
-        stride=jnp.where(lost, jnp.maximum(stride / 8, 1), stride),
+        phase=jnp.where(jump, _JUMP, jnp.where(trial, _TRIAL, new.phase)),
+        memory=memory,
+        slowness=jnp.where(jump, jnp.clip(length + 1, new.slowness, _SLOWEST), new.slowness),
+        # The next jump may be three times this one, or a quarter of it if this one is lost.
+        stride=jnp.where(jump, jnp.maximum(3 * jnp.minimum(length, stride), stride / 2), stride),
     )
 
 

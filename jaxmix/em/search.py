@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import along, choose, take
+from jaxmix.arrays import Tree, along, choose, ratio, take
 from jaxmix.data.blocks import to_blocks
 from jaxmix.data.rows import Rows
 from jaxmix.em import loop, starts
@@ -27,7 +27,6 @@ INITS = ("auto", "kmeans++", "range")
 _BRIEF_PASSES = 30
 _BRIEF_TOL = 0.01
 _FINALISTS = 3
-_SPIKE_NARROWNESS = 100  # in variance, against the other components
 
 # A run in a better class beats any run in a worse one, whatever their likelihoods.
 _SOUND, _SPIKED, _COLLAPSED, _FAILED, _SPENT = range(5)
@@ -85,7 +84,7 @@ def search(
     """Run EM from `n_init` starts. Only `"auto"` cuts the less promising ones short."""
     sample = starts.Sample.of(family, rows, active)
     whitened, draws = sample.whitened(), sample.draws(key, n_init)
-    blocks = to_blocks(rows, len(active))
+    blocks = to_blocks(rows, len(active), family)
     n_brief = n_init if init == "auto" else 0
     n_jobs = n_init + _FINALISTS if n_brief else n_init
 
@@ -166,25 +165,33 @@ def _blank(sample: starts.Sample, n_rows: Array, options: Options) -> Winner:
 
 
 def _standing(state: State, d: int) -> Standing:
-    rows = state.kept.mixture.weights * state.n_rows
-    floored = state.kept.collapsed & (rows > 0.5)  # an empty component inflates no likelihood
-    grade = jnp.where(_spikes(state, rows < 3 * d + 5).any(), _SPIKED, _SOUND)
+    weights = state.kept.mixture.weights
+    floored = state.kept.collapsed & (weights * state.n_rows > 0.5)  # an empty one inflates nothing
+    information = [
+        ratio(a, weights) for a in jax.tree.leaves(state.information) if len(a) == len(weights)
+    ]
+    grade = jnp.where(spikes(weights, information, state.n_rows, d).any(), _SPIKED, _SOUND)
     grade = jnp.where(floored.any(), _COLLAPSED, grade)
     grade = jnp.where(state.status == int(Status.NOT_FINITE), _FAILED, grade)
     return Standing(grade.astype(jnp.int32), state.log_likelihood)
 
 
-def _spikes(state: State, small: Array) -> Array:
-    """The components (K,) that owe their likelihood to a few rows that happen to line up."""
-    weights = state.kept.mixture.weights
-    narrow = jnp.zeros_like(small)
-    for total in jax.tree.leaves(state.information):
-        if len(total) == len(weights):
-            known = (total > 0) & along(weights > 0, total)
-            level = jnp.log(jnp.where(known, total / along(weights, total), 1))
+def spikes(weights: Array, information: Tree, n_rows: Array, d: int) -> Array:
+    """The components (K,) that owe their likelihood to a few rows that happen to line up.
+
+    Such a component has few rows, and each tells far more about some parameter than the other
+    components' rows do: for a mean, that is the ratio of the variances.
+    """
+    rows = weights * n_rows
+    limit = jnp.where(rows < 2 * d + 0.5, 10, jnp.where(rows < 3 * d + 5, 100, jnp.inf))
+    narrow = jnp.zeros(len(weights), bool)
+    for one in jax.tree.leaves(information):
+        if len(one) == len(weights):
+            known = (one > 0) & (one < jnp.inf) & along(weights > 0, one)
+            level = jnp.log(jnp.where(known, one, 1))
             excess = jnp.where(known, level - jnp.tensordot(weights, level, 1)[None], 0)
-            narrow |= excess.reshape(len(weights), -1).max(1) > math.log(_SPIKE_NARROWNESS)
-    return narrow & small
+            narrow |= excess.reshape(len(weights), -1).max(1) > jnp.log(limit)
+    return narrow
 
 
 def _leader(table: Standing) -> Array:

@@ -106,7 +106,8 @@ def test_acceleration_finishes_the_death_notices_in_150_passes(dtype):
 
 def test_stopping_is_sound_in_float32_on_a_million_overlapping_rows():
     x = clusters(2, [0, 2], [1, 1.3], 500_000)
-    single, double = (jm.fit(jm.Normal(), x.astype(t), init=START) for t in (np.float32, float))
+    single = jm.fit(jm.Normal(), x.astype(np.float32), init=START)
+    double = jm.fit(jm.Normal(), x, init=single.mixture, tol=1e-5)
     rescored = jm.log_likelihood(single.mixture, x)
     assert single.converged
     assert abs(double.log_likelihood - rescored) < 0.01
