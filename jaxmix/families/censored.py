@@ -38,7 +38,8 @@ class Censored(ByNewton):
         return worker.maximise(params, stats, count, held)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
-        return super().recentre(params, new, stats, count) if jax.tree.leaves(params) else stats
+        worker: Any = super() if jax.tree.leaves(params) else self.family
+        return worker.recentre(params, new, stats, count)
 
     def well_formed(self, x: Any) -> Any:
         return (x[0] <= x[1]) & (x[0] < math.inf) & (x[1] > -math.inf)
