@@ -1,5 +1,7 @@
 """The axes of covariance matrices: orthogonal matrices (K, d, d), with one axis a column."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,7 +50,7 @@ def turn(axes: Array, matrices: Array, cost: Array, shared: bool) -> Array:
     """
     d = axes.shape[-1]
 
-    def rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
+    def rotate(state: tuple[Array, Array], partner: Any) -> tuple[tuple[Array, Array], None]:
         def other(a: Array) -> Array:
             return a.at[..., partner].get(mode="promise_in_bounds")
 

@@ -41,7 +41,7 @@ def stand_ins(families: Sequence[Family]) -> list[Family]:
     """The families, with covariance structures in a form that lets them share a program."""
     structures = {f: f.structure for f in families if type(f) is MultivariateNormal}
     aligned = [structure.axis_aligned for structure in structures.values()]
-    shared = {
+    shared: dict[Family, Family] = {
         family: AnyNormal("VVI" if own.axis_aligned else "VVV", np.array([*own.code.encode()], "i"))
         for family, own in structures.items()
         if aligned.count(own.axis_aligned) > 1
@@ -64,7 +64,8 @@ class Fitter(NamedTuple):
 
     def posed(self, k: int, key: Array) -> Problem:
         """The problem in which the components after the first k have weight zero."""
-        return self.problem._replace(active=np.arange(len(self.problem.active)) < k, key=key)
+        active: Any = np.arange(len(self.problem.active)) < k
+        return self.problem._replace(active=active, key=key)
 
     def fit(self, k: int, key: Array, rows: Rows | None = None) -> Fit:
         """The padded fit, as NumPy arrays."""

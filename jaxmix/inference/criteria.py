@@ -127,6 +127,7 @@ def _count(mixture: Mixture, xp: Any) -> Any:
     free_weights = live if fixed is None else live & xp.isnan(xp.asarray(fixed))
     total = xp.maximum(free_weights.sum() - 1.0, 0)
 
+    structure: Any
     held, structure = jax.tree.flatten(family.fixed(params))
     tangents = structure.flatten_up_to(jax.eval_shape(_tangent, family, params))
     for values, tangent, own in zip(held, tangents, _owners(family, params, live), strict=True):

@@ -154,7 +154,8 @@ def solve_each(jobs: Iterable[tuple[Problem, Rows]], plan: Plan) -> Iterator[Fit
         n = max(len(rows.weight) for _, rows in batch)
         even = [(problem, pad_rows(jax.device_get(rows), n)) for problem, rows in batch]
         even += even[-1:] * (lanes - len(batch))
-        fits = jax.device_get(_solve_batch(*jax.tree.map(lambda *a: jnp.stack(a), *even), plan))
+        problems, stacked = jax.tree.map(lambda *a: jnp.stack(a), *even)
+        fits = jax.device_get(_solve_batch(problems, stacked, plan))
         yield from (take(fits, lane) for lane in range(len(batch)))
 
 

@@ -184,7 +184,7 @@ def _compete(
     """Each candidate's best fit, and its criterion or NaN."""
     weight = np.asarray(candidates[0].data.rows.weight)
     total = float(weight.sum(dtype=np.float64))
-    n_rows = max(total, np.count_nonzero(weight))
+    n_rows = max(total, float(np.count_nonzero(weight)))
 
     def attempt(candidate: _Candidate, key: Array) -> _Outcome:
         fit = candidate.fitter.fit(candidate.k, key)
