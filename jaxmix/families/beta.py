@@ -87,7 +87,8 @@ class Beta(Family):
         return Params(a=params.a * rest + 0.5, b=params.b * m + 0.5)
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
-        return log_beta_tails(params.a, params.b, x)
+        a, b = params.a, params.b
+        return shapes.power_tails(lambda x: log_beta_tails(a, b, x), x, a, b + 1)
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         draws = jax.random.beta(key, params.a[labels], params.b[labels], dtype=params.a.dtype)

@@ -34,7 +34,7 @@ class Gamma(Family):
         >>> mixture = jm.Mixture.create(jm.Gamma(), [1], shape=[1], rate=[1])
         >>> params = jm.em_step(mixture, [1.0, 2.0, 6.0]).params
         >>> round(float(params.shape[0]), 3), round(float(params.rate[0]), 3)
-        (2.001, 0.667)
+        (2.0, 0.667)
     """
 
     supports = Params(shape=positive, rate=positive)
@@ -74,7 +74,12 @@ class Gamma(Family):
         return Params(shape=params.shape + 1, rate=params.shape)
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
-        return log_gamma_tails(params.shape, params.rate * x)
+        a, b = params.shape, params.rate
+        # Beyond this the upper tail is ∝ xᵃ⁻¹ exp(-bx), whose derivatives do not overflow.
+        reach = jax.lax.stop_gradient((a + 1) / (eps(x) * b))
+        near, far = jnp.minimum(x, reach), jnp.maximum(x, reach)
+        lower, upper = shapes.power_tails(lambda x: log_gamma_tails(a, b * x), near, a, b)
+        return lower, upper + (a - 1) * jnp.log1p((far - reach) / reach) - b * (far - reach)
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         draws = jax.random.gamma(key, params.shape[labels], dtype=params.shape.dtype)

@@ -88,6 +88,23 @@ def positive_tails(fn: Callable[[Array], tuple[Array, Array]], x: Array) -> tupl
     return jnp.where(inside, lower, -jnp.inf), jnp.where(inside, upper, 0)
 
 
+def power_tails(
+    fn: Callable[[Array], tuple[Array, Array]], x: Array, power: Array, rate: Array
+) -> tuple[Array, Array]:
+    """Log tails whose lower one is ∝ x^power (1 + O(rate × x)), at any x.
+
+    Where that is a pure power it is continued as one, since second derivatives would overflow.
+    """
+    edge = lax.stop_gradient(eps(x) / rate)
+
+    def tails(x: Array) -> tuple[Array, Array]:
+        lower, upper = fn(jnp.where(x < edge, edge, x))
+        lower += power * (jnp.log(jnp.where(x < edge, x, edge)) - jnp.log(edge))
+        return lower, jnp.where(x < edge, log_complement(jnp.where(x < edge, lower, -1)), upper)
+
+    return positive_tails(tails, x)
+
+
 def hazard(log_hazard: Array) -> Array:
     """A cumulative hazard from its log. It turns infinite before its derivatives can overflow."""
     most = 0.7 * math.log(jnp.finfo(log_hazard.dtype).max)

@@ -55,7 +55,9 @@ def fitted(result, k=0):
 
 def thorough(objective, start, args, disp):
     """SciPy's default simplex can stop more than 1 short of a t's best log-likelihood."""
-    return optimize.minimize(objective, start, args).x
+    for _ in range(3):
+        start = optimize.fmin(objective, start, args, xtol=1e-7, ftol=1e-9, disp=False)
+    return start
 
 
 @pytest.mark.parametrize(
@@ -189,7 +191,10 @@ def test_tails_have_two_derivatives_everywhere(name):
         ends = [tails(name)[1](v + s * h, x)[0] for s in (1, -1)]
         np.testing.assert_allclose(hessian[..., j], (ends[0] - ends[1]) / 2e-5, 1e-5, 1e-7)
     extreme = np.float32([-1e30, 0, 1e-30, 1e-10, 1 - 1e-7, 1e10, 1e30])
-    assert all(np.isfinite(a).all() for a in tails(name)[1](np.float32(v), extreme))
+    for derivative in tails(name)[1](np.float32(v), extreme):
+        assert not extreme[
+            ~np.isfinite(derivative).reshape(2, len(extreme), -1).all((0, 2))
+        ].tolist()
 
 
 @pytest.mark.parametrize("name", WITH_CDF)
