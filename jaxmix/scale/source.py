@@ -19,6 +19,7 @@ from jaxmix.data.rows import Rows
 T = TypeVar("T")
 
 _AHEAD = 2  # items; one to be ready, and one to be under way
+_HASHED = 2**15  # rows at a time, so that their hashes stay in the cache
 
 
 class Batch(NamedTuple):
@@ -47,10 +48,13 @@ class Checksum(NamedTuple):
 
     def add(self, rows: Rows) -> "Checksum":
         """Take in more rows."""
-        n = len(rows.weight)
-        hashes = _hashes(rows.x.reshape(n, -1), 0) + _hashes(rows.weight[:, None], 1)
-        hashes ^= hashes >> np.uint64(32)  # or cells could move between rows unnoticed
-        return Checksum(self.n + n, (self.digest + int(np.einsum("i,i", hashes, hashes))) % 2**64)
+        n, digest = len(rows.weight), self.digest
+        for first in range(0, n, _HASHED):
+            x, weight = rows.x[first : first + _HASHED], rows.weight[first : first + _HASHED]
+            hashes = _hashes(x.reshape(len(x), -1), 0) + _hashes(weight[:, None], 1)
+            hashes ^= hashes >> np.uint64(32)  # or cells could move between rows unnoticed
+            digest += int(np.einsum("i,i", hashes, hashes))
+        return Checksum(self.n + n, digest % 2**64)
 
 
 @dataclass
@@ -185,7 +189,13 @@ def _weights(given: Any, values: np.ndarray) -> np.ndarray:
 def _hashes(cells: np.ndarray, seed: int) -> np.ndarray:
     """For each row, its 32-bit words times random 64-bit factors, added up with wrap-around."""
     words = np.ascontiguousarray(cells).view(np.uint32)
-    return np.einsum("ij,j->i", words, _factors(words.shape[1], seed))
+    factors = _factors(words.shape[1], seed)
+    if len(factors) > 16:
+        return np.einsum("ij,j->i", words, factors)
+    hashes = words[:, 0] * factors[0]
+    for j in range(1, len(factors)):  # NumPy is slow along short rows
+        hashes += words[:, j] * factors[j]
+    return hashes
 
 
 @functools.cache
