@@ -93,7 +93,8 @@ def _built_in(family: Family) -> bool:
 
 
 def _arguments(family: Family) -> tuple[list[Any], dict[str, Any]]:
-    args, kwargs = [], {}
+    args: list[Any] = []
+    kwargs: dict[str, Any] = {}
     for name in FAMILIES[type(family).__name__]:
         value = getattr(family, name.lstrip("*"))
         if name.startswith("**"):
@@ -150,7 +151,7 @@ class _Reader:
         self.arrays: dict[int, np.ndarray] = {}
         self.unread = len(payload)
 
-    def array(self, node: dict[str, Any]) -> np.ndarray:
+    def array(self, node: dict[str, Any]) -> Any:
         if id(node) not in self.arrays:
             dtype, shape = np.dtype(_DTYPES[node["dtype"]]), node["shape"]
             if not all(isinstance(n, int) and n >= 0 for n in shape):
@@ -211,7 +212,8 @@ def _names(node: Any) -> Any:
 def _check_params(mixture: Mixture) -> None:
     """Check names and shapes. Values are the saver's own: a failed lane of a batch holds NaN."""
     family, (*batch, k) = mixture.family, mixture.weights.shape
-    if jax.tree.structure(mixture.params) != jax.tree.structure(family.supports):
+    structures = {jax.tree.structure(tree) for tree in (mixture.params, family.supports)}
+    if len(structures) > 1:
         raise FormatError(f"its parameters are not those of {family}")
     if family.size not in (None, k):
         raise FormatError(f"it has {k} weights, but {family} has {family.size} components")

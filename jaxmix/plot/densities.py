@@ -146,5 +146,5 @@ def _parts(mixture: Mixture, grid: np.ndarray) -> np.ndarray:
     return np.exp(each_row(block_joint, *read_for(mixture, grid, in_support=False)))
 
 
-def _on_atom(mixture: Mixture, x: np.ndarray) -> np.ndarray:
+def _on_atom(mixture: Mixture, x: Any) -> np.ndarray:
     return np.asarray(mixture.family.atoms(x[None] if mixture.family.row_ndim else x))

@@ -15,6 +15,7 @@ import jaxmix as jm
 from jaxmix.data.convert import Table, is_frame, to_table
 from jaxmix.evaluate import whole_number
 from jaxmix.families.base import Family
+from jaxmix.inference import criteria
 from jaxmix.mixture import Mixture
 
 Run = Callable[..., jm.Fit]  # `jm.fit`, with the data and the stopping rule filled in
@@ -96,11 +97,11 @@ class Estimator(DensityMixin, BaseEstimator):
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's information criterion. Lower is better."""
-        return float(self._evaluate(jm.aic, X, sample_weight=sample_weight))
+        return float(self._evaluate(criteria.aic, X, sample_weight=sample_weight))
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian information criterion. Lower is better."""
-        return float(self._evaluate(jm.bic, X, sample_weight=sample_weight))
+        return float(self._evaluate(criteria.bic, X, sample_weight=sample_weight))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows (n, d) and their components (n,), grouped by component."""
