@@ -107,7 +107,7 @@ def bootstrap(
 
     Example:
         >>> mixture = jm.Mixture.create(jm.Poisson(), [1], rate=[4])
-        >>> lower, upper = jm.bootstrap(mixture, [2, 6], 50, sample_weight=[50, 50]).interval()
+        >>> lower, upper = jm.bootstrap(mixture, [2, 6], 200, sample_weight=[50, 50]).interval()
         >>> bool(3.4 < lower.params.rate[0] < 4 < upper.params.rate[0] < 4.6)
         True
     """
