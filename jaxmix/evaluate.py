@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmix.arrays import compiled, is_traced, safe_log
 from jaxmix.data.blocks import add_blocks, bucketed, map_blocks, to_blocks, without_garbage
-from jaxmix.data.mesh import Spread, add_shards, on_shards
+from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards
 from jaxmix.data.rows import Data, Rows, read_for
 from jaxmix.families.base import Kernel, restricted
 from jaxmix.mixture import Mixture, check_mixture
@@ -142,7 +142,7 @@ def refuse_impossible_rows(impossible: Array) -> None:
     """Raise `ValueError` for the first row (n,) that has no density under any component."""
     if impossible.any():
         raise ValueError(
-            f"row {int(impossible.argmax())} of x is outside the support of every component: "
+            f"row {first_true(impossible)} of x is outside the support of every component: "
             "remove it, or add a component that can produce it"
         )
 

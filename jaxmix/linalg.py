@@ -1,13 +1,17 @@
 """Factorisations of stacks of symmetric matrices.
 
 Tiny matrices are factorised in closed form. XLA fuses that with its neighbours, where a library
-call would cost more than a pass over a small dataset.
+call would cost more than a pass over a small dataset. On a CPU, large ones avoid LAPACK too: it would
+wake BLAS threads that then spin against XLA's own, and slow the next pass by a quarter.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmix.arrays import on_cpu
+
 _TINY = 2
+_THREADED_SOLVE, _THREADED_CHOLESKY = 32, 64  # the sizes from which OpenBLAS uses threads
 
 
 def diagonal(matrices: Array) -> Array:
@@ -33,6 +37,8 @@ def symmetric(matrices: Array) -> Array:
 def cholesky(matrices: Array) -> Array:
     """The lower triangular L with L Lᵀ = A. It holds NaN unless A is positive definite."""
     d = matrices.shape[-1]
+    if d >= _THREADED_CHOLESKY and on_cpu():
+        return _cholesky_by_columns(matrices)
     if d > _TINY:
         return lax.linalg.cholesky(matrices, symmetrize_input=False)
     first = matrices[..., :, :1] * lax.rsqrt(matrices[..., :1, :1])
@@ -44,6 +50,8 @@ def cholesky(matrices: Array) -> Array:
 
 def invert_lower(lower: Array) -> Array:
     """The inverses of lower triangular matrices."""
+    if lower.shape[-1] >= _THREADED_SOLVE and on_cpu():
+        return _invert_by_halves(lower)
     if lower.shape[-1] > _TINY:
         identity = _eye(lower).astype(lower.dtype)
         return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
@@ -70,6 +78,27 @@ def solve_small(matrix: Array, vector: Array) -> Array:
         return jnp.where(here, row[None], system - outer(system[:, j], row))
 
     return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
+def _cholesky_by_columns(matrices: Array) -> Array:
+    def add_column(j: Array, upper: Array) -> Array:
+        column = matrices[..., j, :] - (upper[..., None, :, j] @ upper)[..., 0, :]
+        below = _index(matrices, -1)[..., 0, :] >= j
+        return upper.at[..., j, :].set(
+            jnp.where(below, column * lax.rsqrt(column[..., j, None]), 0)
+        )
+
+    return lax.fori_loop(0, matrices.shape[-1], add_column, jnp.zeros_like(matrices)).mT
+
+
+def _invert_by_halves(lower: Array) -> Array:
+    """[[A, 0], [C, B]]⁻¹ = [[A⁻¹, 0], [-B⁻¹ C A⁻¹, B⁻¹]], with A and B inverted as one stack."""
+    d = lower.shape[-1]
+    half, overlap = -(-d // 2), d % 2  # for odd d the halves share a row, to have one shape
+    first, last = invert_lower(jnp.stack([lower[..., :half, :half], lower[..., -half:, -half:]]))
+    last = last[..., overlap:, overlap:]
+    corner = -last @ lower[..., half:, :half] @ first
+    return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, last]])
 
 
 def _index(like: Array, axis: int) -> Array:

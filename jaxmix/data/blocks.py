@@ -65,7 +65,8 @@ def block_size(rows: Rows, k: int, family: Family | None) -> int:
     numbers = k * (family.footprint(d) if family else d)
     if not on_cpu():
         return max(32, 2**25 // (numbers + k + d * min(d, 40) // 2))
-    return max(32, min(2**22 // numbers, 1024 if d > 1 else 2048))
+    # From 17 to 40 columns a block is expanded to d²/2 features, and beyond that it is not.
+    return max(32, min(2**22 // numbers, 2048 if d <= 4 else 256 if 16 < d <= 40 else 1024))
 
 
 def to_blocks(rows: Rows, k: int, family: Family | None = None) -> Rows:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmix.arrays import is_traced
 from jaxmix.data.convert import Categories, Table, float_type, to_float, to_table
 from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.mesh import Spread, spread_of
+from jaxmix.data.mesh import Spread, first_true, ones_beside, spread_of
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, check_mixture
 
@@ -72,7 +72,8 @@ def read(
     values, spread = table.values, spread_of(table.values)
     weight = _per_row(sample_weight, "sample_weight", values)
     if weight is None:
-        weight = (jnp if isinstance(values, jax.Array) else np).ones(len(values), values.dtype)
+        on_device = isinstance(values, jax.Array)
+        weight = ones_beside(values, spread) if on_device else np.ones(len(values), values.dtype)
     rows = Rows(values, weight, _per_row(labels, "labels", values))
     if not is_traced(values, weight, rows.labels):
         with jax.ensure_compile_time_eval():
@@ -125,7 +126,7 @@ def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None
         if name == "x" and not in_support and bad.any():
             bad = bad & ~family.well_formed(rows.x.T)
         if bad.any():
-            row = int(bad.argmax())
+            row = first_true(bad)
             source = {"x": rows.x, "sample_weight": rows.weight, "labels": rows.labels}[name]
             shown = f"is {source[row]}" if isinstance(source, np.ndarray) else "is invalid"
             raise ValueError(f"row {row} of {name} {shown}: {rule()}")

@@ -106,7 +106,7 @@ def _run(problem: Problem, data: Data, plan: Plan, progress: bool) -> Fit:
     )
     result = solve_in_lanes(*frozen, plan)
     found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
-    weights, params, log_likelihood = as_optimum(found, problem.family, rows)
+    weights, params, log_likelihood = as_optimum(plan.spread, found, problem.family, rows)
     mixture = result.mixture.replace(weights=weights, params=params)
     return result.replace(mixture=mixture, log_likelihood=log_likelihood)
 

@@ -4,6 +4,7 @@ At an optimum the score s(θ, inputs) is zero. So dθ = -H⁻¹ (∂s/∂inputs)
 Hessian of the log-likelihood. Nothing here depends on how EM got there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmix import linalg
-from jaxmix.arrays import Tree, precise
+from jaxmix.arrays import Tree, compiled, precise
 from jaxmix.coordinates import chart
 from jaxmix.data.blocks import add_blocks, to_blocks
+from jaxmix.data.mesh import Spread, add_shards, on_shards
 from jaxmix.data.rows import Rows
 from jaxmix.evaluate import block_log_likelihood, usable
 from jaxmix.families.base import Family
@@ -55,41 +57,46 @@ def curvature(objective: Callable[[Array, Tree], Array], origin: Array, blocks: 
     return Curvature(gradient, linalg.symmetric(information))
 
 
-def likelihood_curvature(mixture: Mixture, rows: Rows) -> Curvature:
+def likelihood_curvature(mixture: Mixture, rows: Rows, spread: Spread | None = None) -> Curvature:
     """The score and observed information in `chart(mixture)`."""
-    origin, at = chart(mixture)
-    blocks = to_blocks(usable(mixture, rows), len(mixture.weights))
-    return curvature(lambda delta, block: block_log_likelihood(at(delta), block), origin, blocks)
+
+    def local(mixture: Mixture, rows: Rows) -> Curvature:
+        origin, at = chart(mixture)
+        blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+        own = curvature(lambda delta, block: block_log_likelihood(at(delta), block), origin, blocks)
+        return add_shards(own, spread)
+
+    return on_shards(local, spread, mixture, rows)
 
 
-@jax.custom_jvp
-def as_optimum(found: Tree, family: Family, rows: Rows) -> Tree:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_optimum(spread: Spread | None, found: Tree, family: Family, rows: Rows) -> Tree:
     """Give `found`, a fit's (weights, params, log-likelihood, collapsed), its derivatives."""
     return found[:3]
 
 
 @as_optimum.defjvp
 @precise
-def _differentiate(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-    optimum = as_optimum(*primals)  # and not `found`, so that higher derivatives are right too
-    return optimum, _tangents(optimum[:2], primals[0][3], primals[1:], tangents[1:])
+def _differentiate(spread: Spread | None, primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+    optimum = as_optimum(spread, *primals)  # and not `found`, so that higher derivatives are right
+    return optimum, _tangents(optimum[:2], primals[0][3], primals[1:], tangents[1:], spread)
 
 
-@jax.jit
-def _tangents(optimum: Tree, collapsed: Array, inputs: Tree, changes: Tree) -> Tree:
+@compiled("spread")
+def _tangents(
+    optimum: Tree, collapsed: Array, inputs: Tree, changes: Tree, spread: Spread | None
+) -> Tree:
     mixture = Mixture(inputs[0], *optimum)
-    origin, k = chart(mixture)[0], len(mixture.weights)
+    origin = chart(mixture)[0]
 
     def at(delta: Array, family: Family) -> Mixture:
         return chart(mixture.replace(family=family))[1](delta)
 
     def value_and_score(family: Family, rows: Rows) -> tuple[Array, Array]:
-        of_block = jax.value_and_grad(lambda delta, b: block_log_likelihood(at(delta, family), b))
-        return add_blocks(
-            lambda block: of_block(origin, block), to_blocks(usable(mixture, rows), k)
-        )
+        own = functools.partial(_value_and_score, spread=spread)
+        return on_shards(own, spread, mixture.replace(family=family), rows)
 
-    local = likelihood_curvature(mixture, inputs[1])
+    local = likelihood_curvature(mixture, inputs[1], spread)
     root = local.root()
     is_optimum = (((root @ local.gradient) ** 2).sum() / 2 < _STATIONARY) & ~collapsed.any()
     poison = jnp.where(is_optimum, 1, jnp.nan).astype(origin.dtype)
@@ -97,3 +104,10 @@ def _tangents(optimum: Tree, collapsed: Array, inputs: Tree, changes: Tree) -> T
     d_delta = root.T @ (root @ d_score) * poison
     d_mixture = jax.jvp(at, (origin, inputs[0]), (d_delta, changes[0]))[1]
     return d_mixture.weights, d_mixture.params, d_value * poison
+
+
+def _value_and_score(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Array, Array]:
+    origin, at = chart(mixture)
+    of_block = jax.value_and_grad(lambda delta, block: block_log_likelihood(at(delta), block))
+    blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+    return add_shards(add_blocks(lambda block: of_block(origin, block), blocks), spread)

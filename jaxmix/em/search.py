@@ -176,7 +176,7 @@ def _standing(state: State, d: int) -> Standing:
     return Standing(grade.astype(jnp.int32), state.log_likelihood)
 
 
-def spikes(weights: Array, information: Tree, n_rows: Array, d: int) -> Array:
+def spikes(weights: Array, information: Tree, n_rows: Array | float, d: int) -> Array:
     """The components (K,) that owe their likelihood to a few rows that happen to line up.
 
     Such a component has few rows, and each tells far more about some parameter than the other

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmix.arrays import compiled, is_traced
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
 from jaxmix.data.convert import to_table
+from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards
 from jaxmix.data.rows import Rows, read_for
 from jaxmix.em import loop, request
 from jaxmix.em.sweep import Totals, maximise
@@ -58,15 +59,15 @@ def em_step(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Mixture:
         >>> jm.em_step(mixture, [2, 4]).params.rate.tolist()
         [3.0]
     """
-    new = _em_step(*_read(mixture, x, None, sample_weight)[:2])
+    new = _m_step(*_read(mixture, x, None, sample_weight))
     return mixture.replace(weights=new.weights, params=new.params)
 
 
-def weighted_blocks(rows: Rows, resp: Array) -> tuple[Array, Array]:
+def weighted_blocks(rows: Rows, resp: Array, spread: Spread | None = None) -> tuple[Array, Array]:
     """Blocks of x, and of responsibilities (K, B) multiplied by the sample weights."""
     k = resp.shape[1]
     resp = jnp.where(rows.weight[:, None] == 0, 0, resp)
-    blocks = to_blocks(without_garbage(rows)._replace(labels=resp), k)
+    blocks = to_blocks(without_garbage(rows, spread)._replace(labels=resp), k)
     return blocks.x, blocks.labels * jnp.where(blocks.weight < 0, jnp.nan, blocks.weight)[:, None]
 
 
@@ -77,7 +78,9 @@ def block_q(mixture: Mixture, block: tuple[Array, Array]) -> Array:
     return (resp * jnp.where((resp == 0) & jnp.isneginf(joint), 0, joint)).sum()
 
 
-def _read(mixture: Mixture, x: Any, resp: Any, sample_weight: Any) -> tuple[Mixture, Rows, Any]:
+def _read(
+    mixture: Mixture, x: Any, resp: Any, sample_weight: Any
+) -> tuple[Mixture, Rows, Any, Spread | None]:
     mixture, data = read_for(mixture, x, sample_weight)
     if resp is not None:
         resp = to_table(resp, "resp").values.astype(data.rows.x.dtype)
@@ -85,27 +88,42 @@ def _read(mixture: Mixture, x: Any, resp: Any, sample_weight: Any) -> tuple[Mixt
         if resp.shape != shape:
             raise ValueError(f"resp must have shape {shape}, not {resp.shape}")
         if not is_traced(resp, data.rows.weight):
-            values = np.asarray(resp)
-            bad = ~((values >= 0) & (values < np.inf)).all(1) & (np.asarray(data.rows.weight) > 0)
-            if bad.any():
-                raise ValueError(f"row {bad.argmax()} of resp must be finite and not negative")
-    return mixture, data.rows, resp
+            with jax.ensure_compile_time_eval():
+                values = resp if data.spread else np.asarray(resp)
+                bad = ~((values >= 0) & (values < np.inf)).all(1) & (data.rows.weight > 0)
+                if bad.any():
+                    row = first_true(bad)
+                    raise ValueError(f"row {row} of resp must be finite and not negative")
+    return mixture, data.rows, resp, data.spread
 
 
-@compiled()
-def _q_function(mixture: Mixture, rows: Rows, resp: Array) -> Array:
-    return add_blocks(lambda block: block_q(mixture, block), weighted_blocks(rows, resp))
+@compiled("spread")
+def _q_function(mixture: Mixture, rows: Rows, resp: Array, spread: Spread | None) -> Array:
+    def local(mixture: Mixture, own: tuple[Rows, Array]) -> Array:
+        blocks = weighted_blocks(*own, spread)
+        return add_shards(add_blocks(lambda block: block_q(mixture, block), blocks), spread)
+
+    return on_shards(local, spread, mixture, (rows, resp))
 
 
-@compiled()
-def _m_step(mixture: Mixture, rows: Rows, resp: Array) -> Mixture:
-    blocks = weighted_blocks(rows, resp)
+@compiled("spread")
+def _m_step(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
+    return on_shards(lambda m, own: _maximised(m, *own, spread), spread, mixture, (rows, resp))
+
+
+def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
+    """The M-step for `resp`, or for the mixture's own responsibilities."""
+    if resp is None:
+        clean, k = without_garbage(rows, spread), len(mixture.weights)
+        resp = map_blocks(lambda block: block_responsibilities(mixture, block), clean, k)
+    blocks = weighted_blocks(rows, resp, spread)
 
     def totals(mixture: Mixture) -> Totals:
         kernel = restricted(mixture.family, mixture.params)
-        return add_blocks(
+        own = add_blocks(
             lambda b: Totals(block_q(mixture, b), b[1].sum(1), kernel.statistics(*b)), blocks
         )
+        return add_shards(own, spread)
 
     if mixture.family.exact:
         # Statistics are centred on the current parameters; a first step puts those near the answer.
@@ -113,19 +131,14 @@ def _m_step(mixture: Mixture, rows: Rows, resp: Array) -> Mixture:
         new = maximise(near, totals(near))[0]
     else:
         options = request.loop_options(resp.dtype, tol=1e-16)
-        state = loop.begin(mixture, mixture.weights > 0, blocks[1].sum(), options)
+        state = loop.begin(
+            mixture, mixture.weights > 0, add_shards(blocks[1].sum(), spread), options
+        )
         state = loop.run(state, totals, options)
         new = state.kept.mixture
         new = _nan_unless(jnp.isfinite(state.log_likelihood), new)
-    return _nan_unless((mixture.family.contains(rows.x.T) | (rows.weight == 0)).all(), new)
-
-
-@compiled()
-def _em_step(mixture: Mixture, rows: Rows) -> Mixture:
-    resp = map_blocks(
-        lambda b: block_responsibilities(mixture, b), without_garbage(rows), len(mixture.weights)
-    )
-    return _m_step(mixture, rows, resp)
+    outside = ~mixture.family.contains(rows.x.T) & (rows.weight != 0)
+    return _nan_unless(add_shards(outside.sum(), spread) == 0, new)
 
 
 def _nan_unless(valid: Array, mixture: Mixture) -> Mixture:

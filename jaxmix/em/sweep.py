@@ -1,9 +1,9 @@
 """One pass over the data: the E-step, reduced block by block to a sum of statistics."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.arrays import Tree, replace_if
@@ -11,6 +11,7 @@ from jaxmix.coordinates import share_out
 from jaxmix.data.blocks import add_blocks
 from jaxmix.data.mesh import Spread, add_shards
 from jaxmix.data.rows import Rows
+from jaxmix.em.vector_math import exp_of_nonpositive, log_of_at_least_one
 from jaxmix.evaluate import log_joint
 from jaxmix.families.base import Kernel, Update
 from jaxmix.mixture import Mixture
@@ -30,14 +31,17 @@ def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Total
     """Add up every block's totals, by the family's shortcut wherever that is accurate."""
     family, weights = mixture.family, mixture.weights
 
-    def add(kernel: Kernel) -> Totals:
-        return add_shards(add_blocks(lambda b: _block_totals(weights, kernel, b), blocks), spread)
+    def add(kernel: Kernel, expand: Callable[[Array], Tree] = lambda x: x) -> Totals:
+        def of_block(block: Rows) -> Totals:
+            return _block_totals(weights, kernel, block._replace(x=expand(block.x)))
+
+        return add_shards(add_blocks(of_block, blocks), spread)
 
     large = len(weights) * blocks.x.size >= _SHORTCUT_WORK
     shortcut = family.shortcut(mixture.params, weights) if large else None
     if shortcut is None:
         return add(family.kernel(mixture.params))
-    totals = add(shortcut.kernel)
+    totals = add(shortcut.kernel, shortcut.expand)
     stats, trusted = shortcut.finish(totals.stats, totals.count)
     totals = totals._replace(stats=stats)
     if trusted is None:
@@ -56,11 +60,13 @@ def maximise(mixture: Mixture, totals: Totals) -> tuple[Mixture, Update]:
 def _block_totals(weights: Array, kernel: Kernel, block: Rows) -> Totals:
     joint = log_joint(weights, kernel, block)
     peak = jax.lax.stop_gradient(joint.max(0))
-    odds = jnp.exp(joint - peak[None])
+    odds = exp_of_nonpositive(joint - peak[None])
     total = odds.sum(0)
     share = block.weight / total
     return Totals(
-        (block.weight * (peak + jnp.log(total))).sum(),  # a sum is a tree; a dot product drifts
+        (
+            block.weight * (peak + log_of_at_least_one(total))
+        ).sum(),  # a sum is a tree; a dot product drifts
         odds @ share,
         kernel.statistics(block.x, odds * share[None]),
     )

@@ -28,12 +28,14 @@ class Kernel(NamedTuple):
 class Shortcut(NamedTuple):
     """A faster kernel that can lose accuracy.
 
+    The kernel takes `expand(block)`, which holds the work that its two steps share.
     `finish(stats, count)` returns the family's own statistics, and whether to trust them:
     a boolean array, or None if they are always accurate.
     """
 
     kernel: Kernel
     finish: Callable[[Tree, Array], tuple[Tree, Array | None]]
+    expand: Callable[[Array], Tree] = lambda x: x
 
 
 class Update(NamedTuple):

@@ -7,10 +7,11 @@ are kept only where `_trusted` bounds the error.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmix import linalg
 from jaxmix.arrays import Tree, eps, ratio
@@ -23,6 +24,8 @@ _TILE = 32  # columns; wide enough for an efficient product, narrow enough to sk
 
 def centred(mean: Array, cov: Array) -> Kernel:
     """The accurate kernel, for covariances (K, d, d) or variances (K, d)."""
+    if mean.shape[1] == 1:
+        return _centred_column(mean, cov)
     if cov.ndim == 2:
         return _centred_diagonal(mean, cov)
     white = linalg.whitener(cov)
@@ -55,28 +58,36 @@ def _centred_diagonal(mean: Array, variance: Array) -> Kernel:
     return Kernel(log_prob, statistics)
 
 
-def expanded(mean: Array, cov: Array, weights: Array) -> Shortcut:
+def _centred_column(mean: Array, cov: Array) -> Kernel:
+    inverse_sd = cov.reshape(mean.shape) ** -0.5
+    constant = _log_constant(inverse_sd)
+
+    def statistics(x: Array, resp: Array) -> Tree:
+        weighted, ones = resp * (x - mean), jnp.ones_like(x[0])
+        return (weighted @ ones)[:, None], (weighted * (x - mean) @ ones).reshape(cov.shape)
+
+    return Kernel(lambda x: constant[:, None] - 0.5 * ((x - mean) * inverse_sd) ** 2, statistics)
+
+
+def expanded(mean: Array, cov: Array, weights: Array) -> Shortcut | None:
     """The fast kernel for this shape, working about the mean of the whole mixture."""
+    if mean.shape[1] == 1:
+        return None  # the centred kernel is as fast
     origin = weights @ mean
     offset = mean - origin[None]
     if cov.ndim == 2:
         precision = 1 / cov
-        kernel, unpack = _diagonal_features(offset, precision)
+        raw = _diagonal_features(offset, precision)
     else:
         white = linalg.whitener(cov)
         precision = (white * white).sum(1)
-        build = _features if mean.shape[1] <= _MOST_FEATURE_COLUMNS else _tiles
-        kernel, unpack = build(offset, white)
+        raw = (_features if mean.shape[1] <= _MOST_FEATURE_COLUMNS else _tiles)(offset, white)
 
-    def finish(raw: Tree, count: Array) -> tuple[Tree, Array]:
-        stats = shift_moments(unpack(raw), count, offset)
+    def finish(sums: Tree, count: Array) -> tuple[Tree, Array]:
+        stats = shift_moments(raw.unpack(sums), count, offset)
         return stats, _trusted(offset, precision, stats, count, weights)
 
-    about_origin = Kernel(
-        lambda x: kernel.log_prob(x - origin[:, None]),
-        lambda x, resp: kernel.statistics(x - origin[:, None], resp),
-    )
-    return Shortcut(about_origin, finish)
+    return Shortcut(raw.kernel, finish, lambda x: raw.expand(x - origin[:, None]))
 
 
 def shift_moments(stats: Tree, count: Array, shift: Array) -> tuple[Array, Array]:
@@ -101,21 +112,26 @@ def _trusted(offset: Array, precision: Array, stats: Tree, count: Array, weights
     return jnp.all(((growth**2).sum(1) < eps(offset) ** -0.8) | (weights == 0))
 
 
-def _diagonal_features(offset: Array, precision: Array) -> tuple[Kernel, Callable[[Tree], Tree]]:
+class _Expansion(NamedTuple):
+    """A kernel on `expand(block)`, whose sums `unpack` turns into Σ γ x and Σ γ x xᵀ."""
+
+    expand: Callable[[Array], Array]
+    kernel: Kernel
+    unpack: Callable[[Tree], Tree]
+
+
+def _linear(slopes: Array, constant: Array) -> Kernel:
+    return Kernel(lambda f: slopes @ f + constant[:, None], lambda f, resp: f @ resp.T)
+
+
+def _diagonal_features(offset: Array, precision: Array) -> _Expansion:
     d = offset.shape[1]
     constant = _log_constant(jnp.sqrt(precision)) - 0.5 * (offset**2 * precision).sum(1)
-    slopes = jnp.concatenate([offset * precision, -0.5 * precision], 1)
-
-    def features(x: Array) -> Array:
-        return jnp.concatenate([x, x * x])
-
-    kernel = Kernel(
-        lambda x: slopes @ features(x) + constant[:, None], lambda x, resp: features(x) @ resp.T
-    )
-    return kernel, lambda raw: (raw[:d].T, raw[d:].T)
+    kernel = _linear(jnp.concatenate([offset * precision, -0.5 * precision], 1), constant)
+    return _Expansion(lambda x: jnp.concatenate([x, x * x]), kernel, lambda s: (s[:d].T, s[d:].T))
 
 
-def _features(offset: Array, white: Array) -> tuple[Kernel, Callable[[Tree], Tree]]:
+def _features(offset: Array, white: Array) -> _Expansion:
     """The log-density is linear in x and the lower triangle of x xᵀ, and so are the statistics."""
     d = offset.shape[1]
     rows, columns = (index[1:] for index in np.tril_indices(d + 1))
@@ -129,15 +145,16 @@ def _features(offset: Array, white: Array) -> tuple[Kernel, Callable[[Tree], Tre
 
     def features(x: Array) -> Array:
         padded = jnp.concatenate([jnp.ones_like(x[:1]), x])
-        return padded[rows] * padded[columns]
+        # Without the barrier XLA builds the features once for each of the two products.
+        return lax.optimization_barrier(padded[rows] * padded[columns])
 
-    kernel = Kernel(
-        lambda x: slopes @ features(x) + constant[:, None], lambda x, resp: features(x) @ resp.T
-    )
-    return kernel, lambda raw: (raw.T[:, position[0, 1:]], raw.T[:, position[1:, 1:]])
+    def unpack(sums: Array) -> Tree:
+        return sums.T[:, position[0, 1:]], sums.T[:, position[1:, 1:]]
+
+    return _Expansion(features, _linear(slopes, constant), unpack)
 
 
-def _tiles(offset: Array, white: Array) -> tuple[Kernel, Callable[[Tree], Tree]]:
+def _tiles(offset: Array, white: Array) -> _Expansion:
     """Whiten and scatter in bands, skipping the zero half of W and the mirrored half of x xᵀ."""
     k, d = offset.shape
     bands = [(low, min(low + _TILE, d)) for low in range(0, d, _TILE)]
@@ -162,7 +179,7 @@ def _tiles(offset: Array, white: Array) -> tuple[Kernel, Callable[[Tree], Tree]]
         lower = jnp.tril(jnp.concatenate(wide, 1))
         return first, lower + jnp.tril(lower, -1).mT
 
-    return Kernel(log_prob, statistics), unpack
+    return _Expansion(lambda x: x, Kernel(log_prob, statistics), unpack)
 
 
 def _log_constant(inverse_sd: Array) -> Array:

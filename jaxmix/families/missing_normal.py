@@ -111,19 +111,19 @@ def _pattern_by_pattern(params: Params) -> Shortcut:
         pull = (slopes * jnp.moveaxis(gap, -1, 0)[:, :, None]).sum(-1)
         return pattern, gap - jnp.moveaxis(pull, 0, -1)
 
-    def log_prob(x: Array) -> Array:
-        pattern, gap = complete(x)
+    def log_prob(completed: Tree) -> Array:
+        pattern, gap = completed
         return constant[:, pattern] - ((white @ gap) ** 2).sum(1) / 2
 
-    def statistics(x: Array, resp: Array) -> Tree:
-        pattern, gap = complete(x)
+    def statistics(completed: Tree, resp: Array) -> Tree:
+        pattern, gap = completed
         return *_moments(gap, resp), jax.ops.segment_sum(resp.T, pattern, 2**d)
 
     def finish(raw: Tree, count: Array) -> tuple[Tree, None]:
         first, second, by_pattern = raw
         return (first, second + jnp.einsum("kijp,pk->kij", spread, by_pattern)), None
 
-    return Shortcut(Kernel(log_prob, statistics), finish)
+    return Shortcut(Kernel(log_prob, statistics), finish, complete)
 
 
 def _complete(params: Params, x: Array) -> tuple[Array, Array, Array]:

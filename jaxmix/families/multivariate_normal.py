@@ -13,6 +13,7 @@ from jaxmix.families import floors, gaussian_kernels
 from jaxmix.families.base import Family, Kernel, Shortcut, Update, hold
 from jaxmix.families.covariance import ALIASES, CODES, Structure
 from jaxmix.families.params import Params
+from jaxmix.incomplete import log_normal_tails
 from jaxmix.special import LOG_2PI
 from jaxmix.supports import positive, positive_definite, real
 
@@ -75,7 +76,7 @@ class MultivariateNormal(Family):
     def kernel(self, params: Params) -> Kernel:
         return gaussian_kernels.centred(params.mean, params.cov)
 
-    def shortcut(self, params: Params, weights: Array) -> Shortcut:
+    def shortcut(self, params: Params, weights: Array) -> Shortcut | None:
         return gaussian_kernels.expanded(params.mean, params.cov, weights)
 
     def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
@@ -123,6 +124,10 @@ class MultivariateNormal(Family):
         return Params(
             mean=precision, cov=slopes + linalg.from_diagonal(jnp.full_like(precision, 0.5))
         )
+
+    def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        """For a single column."""
+        return log_normal_tails((x - params.mean.reshape(())) / jnp.sqrt(params.cov.reshape(())))
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         noise = jax.random.normal(key, (len(labels), params.mean.shape[1]), params.mean.dtype)

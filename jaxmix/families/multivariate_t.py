@@ -11,6 +11,7 @@ from jaxmix.families.degrees import Degrees
 from jaxmix.families.latent_scale import LatentScale
 from jaxmix.families.multivariate_normal import MultivariateNormal
 from jaxmix.families.params import Params
+from jaxmix.families.student_t import StudentT
 from jaxmix.supports import positive_definite, real
 
 
@@ -37,6 +38,11 @@ class MultivariateT(LatentScale):
         mean, cov = super().moments(params)
         between = ~jnp.eye(mean.shape[1], dtype=bool)[None]
         return mean, jnp.where(between & jnp.isinf(cov), jnp.nan, cov)
+
+    def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
+        """For a single column."""
+        loc, scale = params.loc.reshape(()), jnp.sqrt(params.scale.reshape(()))
+        return StudentT().log_tails(params.replace(loc=loc, scale=scale), x)
 
     def shapes(self, arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
         d = arrays["loc"].shape[-1] if arrays["loc"].ndim > 1 else 1

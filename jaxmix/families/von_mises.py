@@ -21,7 +21,7 @@ from jaxmix.supports import Range, nonnegative
 _ASYMPTOTIC_SERIES = (1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024, 103 / 32)
 
 
-class _Angle(Range):
+class Angle(Range):
     """Any finite number. A step along the line comes back onto (-π, π]."""
 
     def constrain(self, free: Array) -> Array:
@@ -41,7 +41,7 @@ class VonMises(Family):
         -170.0
     """
 
-    supports = Params(mean=_Angle(), concentration=nonnegative)
+    supports = Params(mean=Angle(), concentration=nonnegative)
     conditional_update = True
 
     def log_prob(self, params: Params, x: Array) -> Array:

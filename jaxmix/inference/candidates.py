@@ -11,7 +11,7 @@ from jax import Array
 from jaxmix.arrays import compiled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.rows import Data, Rows
-from jaxmix.em import request
+from jaxmix.em import request, search
 from jaxmix.em.lanes import solve_alone
 from jaxmix.em.loop import Options
 from jaxmix.em.result import Fit
@@ -21,8 +21,6 @@ from jaxmix.families.covariance import AnyStructure, Structure
 from jaxmix.families.multivariate_normal import MultivariateNormal
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
-
-_SPIKE_NARROWNESS = 100  # in variance, against the other components
 
 
 class AnyNormal(MultivariateNormal):
@@ -102,21 +100,7 @@ def trimmed(fit: Fit, k: int) -> Fit:
     return fit.replace(mixture=mixture, collapsed=fit.collapsed[:k])
 
 
-def _has_spike(mixture: Mixture, n_rows: float, d: int) -> bool:
-    """Whether a component owes its likelihood to a few rows that happen to line up."""
-    weights = mixture.weights
-    small = (weights > 0) & (weights * n_rows < 3 * d + 5)
-    if not small.any():
-        return False
-    for information in jax.tree.leaves(jax.device_get(_information(mixture))):
-        if len(information) == len(weights):
-            known = (information > 0) & (information < np.inf)
-            level = np.log(np.where(known, information, 1)).reshape(len(weights), -1)
-            if ((level - weights @ level)[small] > math.log(_SPIKE_NARROWNESS)).any():
-                return True
-    return False
-
-
-@compiled()
-def _information(mixture: Mixture) -> Any:
-    return mixture.family.information(mixture.params)
+@compiled("d")
+def _has_spike(mixture: Mixture, n_rows: float, d: int) -> Array:
+    information = mixture.family.information(mixture.params)
+    return search.spikes(mixture.weights, information, n_rows, d).any()

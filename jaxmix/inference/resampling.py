@@ -20,7 +20,7 @@ from jaxmix.em.lanes import in_turn, solve_alone
 from jaxmix.em.result import Fit, tally
 from jaxmix.em.solve import Plan, Problem, solve
 from jaxmix.evaluate import as_key, block_responsibilities, whole_number
-from jaxmix.families.von_mises import _Angle
+from jaxmix.families.von_mises import Angle
 from jaxmix.inference.candidates import Fitter, reweighted
 from jaxmix.inference.estimates import PerParameter
 from jaxmix.mixture import Mixture
@@ -202,7 +202,7 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
 
 def _unwound(support: Any, value: np.ndarray, original: Array) -> np.ndarray:
     """An angle within half a turn of the original's, so that an interval may cross ±π."""
-    if not isinstance(support, _Angle):
+    if not isinstance(support, Angle):
         return np.asarray(value)
     return value - 2 * np.pi * np.round((value - np.asarray(original)) / (2 * np.pi))
 

@@ -1,5 +1,6 @@
 """What every family must do. The tests of one case share their compiled programs."""
 
+import dataclasses
 import functools
 import re
 
@@ -110,7 +111,9 @@ def default_fit(case):
 @each_case
 def test_default_fit_lowers_for_accelerators(case):
     rows = jax.ShapeDtypeStruct(draw(case).shape, np.float32)
-    module = jax.export.export(default_fit(case), platforms=["cuda", "tpu"])(rows).mlir_module()
+    # A caller's own fixed values come back as they were given, so the family is left out.
+    estimates = jax.jit(lambda x: dataclasses.replace(default_fit(case)(x).mixture, family=None))
+    module = jax.export.export(estimates, platforms=["cuda", "tpu"])(rows).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert "callback" not in module
     assert not re.search(r"xf64>", module)

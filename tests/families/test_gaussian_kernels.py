@@ -19,11 +19,13 @@ def problem(covariance, d, spacing, dtype):
 
 @jax.jit
 def all_kernels(family, params, x, resp):
-    shortcut = family.shortcut(params, resp.sum(1) / resp.sum())
-    kernels = jm.Family.kernel(family, params), family.kernel(params), shortcut.kernel
-    plain, centred, fast = ((kernel.log_prob(x), kernel.statistics(x, resp)) for kernel in kernels)
-    stats, trusted = shortcut.finish(fast[1], resp.sum(1))
-    return plain, centred, (fast[0], stats), trusted
+    kernels = jm.Family.kernel(family, params), family.kernel(params)
+    plain, centred = ((kernel.log_prob(x), kernel.statistics(x, resp)) for kernel in kernels)
+    if (shortcut := family.shortcut(params, resp.sum(1) / resp.sum())) is None:
+        return plain, centred, centred, True
+    x = shortcut.expand(x)
+    stats, trusted = shortcut.finish(shortcut.kernel.statistics(x, resp), resp.sum(1))
+    return plain, centred, (shortcut.kernel.log_prob(x), stats), trusted
 
 
 @pytest.mark.parametrize(
@@ -32,7 +34,7 @@ def all_kernels(family, params, x, resp):
 def test_tuned_kernels_match_the_definition(covariance, d):
     family = jm.MultivariateNormal(covariance)
     plain, centred, fast, trusted = all_kernels(family, *problem(covariance, d, 2, np.float64))
-    assert trusted is None or trusted
+    assert trusted
     for tuned in (centred, fast):
         jax.tree.map(
             lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9), tuned, plain

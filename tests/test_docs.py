@@ -1,0 +1,34 @@
+"""The manual's examples run, and its reference is complete."""
+
+import importlib
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: "\n".join(blocks)
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    exec(compile(EXAMPLES[page], page, "exec"), names)
+    plt.close("all")
+    assert any(
+        getattr(v, "__name__", "").startswith("jaxmix") or "jaxmix" in getattr(v, "__module__", "")
+        for v in names.values()
+    )
+
+
+@pytest.mark.parametrize("module", ["jaxmix", "jaxmix.datasets", "jaxmix.plot", "jaxmix.sklearn"])
+def test_the_reference_covers_every_public_name(module):
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M))
+    public = {f"{module}.{name}" for name in importlib.import_module(module).__all__}
+    assert public - listed - {"jaxmix.datasets"} == set()
