@@ -1,4 +1,4 @@
-"""Each eruption's influence on Old Faithful's fitted means, from one Jacobian and from refitting."""
+"""Each eruption's influence on Old Faithful's fitted means, by one Jacobian and by refitting."""
 
 import jax
 import numpy as np

@@ -24,14 +24,19 @@ def precise(fn: F) -> F:
     return cast(F, wrapped)
 
 
-def compiled(*static: str) -> Callable[[F], F]:
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with full-precision products and the named arguments static."""
-    return lambda fn: cast(F, jax.jit(precise(fn), static_argnames=static))
+    return lambda fn: jax.jit(precise(fn), static_argnames=static)
 
 
 def on_cpu() -> bool:
     """Whether to tune for a CPU. Either choice gives the same results on any device."""
     return jax.default_backend() == "cpu"
+
+
+def x64_enabled() -> bool:
+    """Whether 64-bit mode is on in this thread. `with jax.enable_x64` does not reach others."""
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
 
 
 def is_traced(*trees: Tree) -> bool:

@@ -1,8 +1,8 @@
 """Factorisations of stacks of symmetric matrices.
 
 Tiny matrices are factorised in closed form. XLA fuses that with its neighbours, where a library
-call would cost more than a pass over a small dataset. On a CPU, large ones avoid LAPACK too: it would
-wake BLAS threads that then spin against XLA's own, and slow the next pass by a quarter.
+call would cost more than a pass over a small dataset. On a CPU, large ones avoid LAPACK too: it
+would wake BLAS threads that then spin against XLA's own, and slow the next pass by a quarter.
 """
 
 import jax.numpy as jnp

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
         >>> jm.Status(0)
         <Status.CONVERGED: 0>
         >>> jm.Status.MAX_ITER.message
-        'EM ran out of passes before it converged: raise max_iter, or continue with init=fit.mixture'
+        'EM ran out of passes before it converged: raise max_iter, ...'
     """
 
     CONVERGED = 0

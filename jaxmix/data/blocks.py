@@ -60,7 +60,7 @@ def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None
 
 
 def block_size(rows: Rows, k: int, family: Family | None) -> int:
-    """The most rows in a block: a cache's worth on a CPU, and a few hundred MB of work elsewhere."""
+    """The most rows in a block: a cache's worth on a CPU, and a few hundred MB elsewhere."""
     d = math.prod(rows.x.shape[1:])
     numbers = k * (family.footprint(d) if family else d)
     if not on_cpu():

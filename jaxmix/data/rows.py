@@ -109,7 +109,7 @@ def faults(family: Family, rows: Rows, k: int) -> Iterator[tuple[str, Any, Calla
         "x",
         counted & ~family.contains(rows.x.T),
         lambda: (
-            f"{family.requirement()}. Remove the row, give it sample_weight 0, or use another family"
+            f"{family.requirement()}. Drop the row, give it sample_weight 0, or use another family"
         ),
     )
     if (labels := rows.labels) is not None:
@@ -147,6 +147,12 @@ def _table(family: Family, x: Any, like: Mixture | None) -> tuple[Table, Family]
     if like is not None:
         _match_columns(like, values, table.columns)
     family.check_shape(values.shape[1:])
+    for j, categories in enumerate(table.categories or ()):
+        if categories and not family.is_discrete(j):
+            raise TypeError(
+                f"column {table.columns[j] if table.columns else j!r} of x holds text categories, "
+                f"which {family} cannot fit: drop it, or give it jm.Categorical in jm.Independent"
+            )
     return table._replace(values=values), family.for_missing() if wrapped else family
 
 
@@ -167,8 +173,8 @@ def _floats(values: Any) -> Any:
 def _to_host(values: Any) -> Any:
     """A view of an array that is in host memory anyway, so that checking it compiles nothing."""
     if isinstance(values, jax.Array) and not is_traced(values):
-        device, *others = values.sharding.device_set
-        if not others and (device.platform == "cpu" or values.size < 2**20):
+        devices: Any = list(values.sharding.device_set)
+        if len(devices) == 1 and (devices[0].platform == "cpu" or values.size < 2**20):
             return np.asarray(values)
     return values
 

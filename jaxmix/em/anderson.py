@@ -42,7 +42,7 @@ class Memory(NamedTuple):
     def leap(self, step: Array, metric: Array) -> Array:
         """The way from the end of `step` to the fixed point.
 
-        If that is backwards, the fixed point is a saddle that EM is leaving, and the leap is turned.
+        If that is backwards, the fixed point is a saddle that EM is leaving, so the leap turns.
         """
         weighted = self.step_changes * metric[None]
         gram = weighted @ self.step_changes.T

@@ -57,7 +57,7 @@ def fit(
         tol: Where to stop; 1e-7 for `"likelihood"` and 1e-6 for `"parameters"`. 0 never stops.
         max_iter: The most passes over the data in a run.
         stop: `"likelihood"` stops on an estimate of the total log-likelihood still to be gained.
-            `"parameters"` stops on the largest change in a step, in units of the components' spread.
+            `"parameters"` stops on the largest change in a step, relative to a component's spread.
         accelerate: Whether to extrapolate along EM's path. With False and `tol=0`, the fit is
             exactly `max_iter` iterations of plain EM.
         history: Whether to keep the parameters and log-likelihood after each pass.
@@ -104,7 +104,7 @@ def _run(problem: Problem, data: Data, plan: Plan, progress: bool) -> Fit:
     frozen = jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (problem, rows)
     )
-    result = solve_in_lanes(*frozen, plan)
+    result = solve_in_lanes(frozen[0], frozen[1], plan)
     found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
     weights, params, log_likelihood = as_optimum(plan.spread, found, problem.family, rows)
     mixture = result.mixture.replace(weights=weights, params=params)

@@ -25,7 +25,7 @@ from jaxmix.status import Status
 
 RUNNING = -1
 
-# The point about to be scored: a fresh one, the step from the last, a jump, or the step from a jump.
+# The point to be scored: a fresh one, the step from the last, a jump, or the step from a jump.
 _FRESH, _PLAIN, _JUMP, _TRIAL = range(4)
 
 _EMPTY = 0.01  # rows; a component with less is empty
@@ -98,11 +98,24 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
             lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
         )
     return State(
-        point, point, point, -jnp.inf * one, jax.tree.map(jnp.ones_like, start.params), active, n_rows,
-        passes=zero, status=zero + RUNNING, phase=zero + _FRESH, step=jnp.zeros_like(point.free),
-        slowness=one, memory=Memory.empty(point.free) if options.accelerate else None, stride=2 * one,
-        strikes=zero, record=-jnp.inf * one, history=history,
-    )  # fmt: skip
+        point=point,
+        kept=point,
+        fallback=point,
+        log_likelihood=-jnp.inf * one,
+        information=jax.tree.map(jnp.ones_like, start.params),
+        active=active,
+        n_rows=n_rows,
+        passes=zero,
+        status=zero + RUNNING,
+        phase=zero + _FRESH,
+        step=jnp.zeros_like(point.free),
+        slowness=one,
+        memory=Memory.empty(point.free) if options.accelerate else None,
+        stride=2 * one,
+        strikes=zero,
+        record=-jnp.inf * one,
+        history=history,
+    )
 
 
 def run(

@@ -31,7 +31,7 @@ def solve_with_progress(problem: Problem, rows: Rows, plan: Plan) -> Fit:
     except KeyboardInterrupt:
         if not int(state.passes):
             raise
-        state = state._replace(status=np.int32(Status.INTERRUPTED))
+        state = state._replace(status=jax.device_put(np.int32(Status.INTERRUPTED)))
     finally:
         print(file=sys.stderr)
     return close_run(state, plan.sort)

@@ -108,7 +108,7 @@ def pose(
 def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
     """Raise `ValueError` if the data is known to be too little to fit."""
     x, weight, _ = data.rows
-    n_rows = len(weight)
+    n_rows: Any = len(weight)
     if weighted:
         if not isinstance(weight, np.ndarray):
             return
@@ -119,9 +119,8 @@ def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
         raise ValueError(f"there are fewer rows ({n_rows:g}) than components ({k}): lower k")
     if data.family.allows_nan and data.on_host:
         for j in np.flatnonzero(np.isnan(x[weight > 0]).reshape(-1, x[0].size).all(0)):
-            raise ValueError(
-                f"column {data.columns[j] if data.columns else int(j)!r} of x has no value at all: drop it"
-            )
+            column = data.columns[j] if data.columns else int(j)
+            raise ValueError(f"column {column!r} of x has no value at all: drop it")
 
 
 def as_histogram(data: Data) -> Data:
@@ -147,7 +146,7 @@ def as_histogram(data: Data) -> Data:
 def _start(data: Data, init: Mixture) -> Mixture:
     """`init` as a mixture of the family being fitted, whose parameters it must have."""
     ranks = [[s.ndim for s in jax.tree.leaves(f.supports)] for f in (init.family, data.family)]
-    same = jax.tree.structure(init.params) == jax.tree.structure(data.family.supports)
+    same = len({jax.tree.structure(init.params), jax.tree.structure(data.family.supports)}) == 1
     if not same or ranks[0] != ranks[1] or init.family.row_ndim != data.family.row_ndim:
         raise ValueError(f"init is a mixture of {init.family}, whose parameters the family lacks")
     return Mixture(data.family, init.weights, init.params).astype(data.rows.x.dtype)

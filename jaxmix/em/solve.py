@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     """What a fit traces, apart from the rows."""
 
     family: Family
-    active: Array  # (K,), the components that take part; they come first
+    active: Any  # (K,), the components that take part; they come first
     start: Mixture | None
     key: Array | None
     options: Options

@@ -120,7 +120,7 @@ def k_means(
     trials: Array | int = _TRIALS,
     steps: Array | int = _LLOYD_STEPS,
 ) -> Array:
-    """A partition (K, m) by greedy k-means++ seeds (Arthur and Vassilvitskii 2007) and Lloyd steps."""
+    """A partition (K, m) by greedy k-means++ (Arthur and Vassilvitskii 2007) and Lloyd steps."""
     weight = sample.block.weight
 
     def move_centres(resp: Array) -> Array:
@@ -225,7 +225,7 @@ def _uniform_between_extremes(x: Array, uniforms: Array) -> tuple[Array, Array]:
 
 
 def subsample(rows: Rows, key: Array, m: int) -> Rows:
-    """m rows that stand for all, one from each of m strata of equal weight.
+    """A sample of m rows that stand for all, one from each of m strata of equal weight.
 
     Their weights add up to the whole's. Labelled rows get up to half of the sample, however few
     they are, since they decide the order of the components.

@@ -108,7 +108,9 @@ def _q_function(mixture: Mixture, rows: Rows, resp: Array, spread: Spread | None
 
 @compiled("spread")
 def _m_step(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
-    return on_shards(lambda m, own: _maximised(m, *own, spread), spread, mixture, (rows, resp))
+    return on_shards(
+        lambda m, own: _maximised(m, own[0], own[1], spread), spread, mixture, (rows, resp)
+    )
 
 
 def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:

@@ -23,7 +23,7 @@ class Totals(NamedTuple):
     """All that the M-step sees. Totals of different rows add up."""
 
     log_likelihood: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # hides tuple.count
     stats: Tree
 
 

@@ -128,6 +128,10 @@ class Family(Value):
         """Whether `log_prob` is a log-mass."""
         return self.domain.whole
 
+    def is_discrete(self, column: int) -> bool:
+        """Whether a column is."""
+        return self.discrete
+
     def contains(self, x: Any) -> Any:
         """Whether each row (B,) is in the domain. NumPy input is checked without JAX."""
         inside = self.domain.contains(x)

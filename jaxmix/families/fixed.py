@@ -55,7 +55,7 @@ class Fixed(Wrapper):
         counts = {family.size} - {None}
         for name, array in arrays.items():
             if not is_traced(array):
-                _check(name, array, supports[name], shared=name in family.tied)
+                _check(name, np.asarray(array), supports[name], shared=name in family.tied)
             if array.ndim > (
                 0 if name == "weights" else max(family.row_ndim or 0, supports[name].ndim)
             ):

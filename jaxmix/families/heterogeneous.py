@@ -85,6 +85,9 @@ class Heterogeneous(Family):
         low, high = min(part.low for part in parts), max(part.high for part in parts)
         return Range(low, high, closed=True, whole=all(part.whole for part in parts))
 
+    def is_discrete(self, column: int) -> bool:
+        return all(family.is_discrete(column) for family in self.families)
+
     def contains(self, x: Any) -> Any:
         return functools.reduce(operator.or_, (family.contains(x) for family in self.families))
 
@@ -147,7 +150,7 @@ class Heterogeneous(Family):
         )
 
     def start(self, x: Array, resp: Array) -> Tree:
-        """Each family starts on the rows of its part that it can produce, or failing that on all."""
+        """Each family starts on the rows of its part that it can produce, or else on all such."""
         starts = []
         for family, span in self._parts():
             inside = self._open_to(family, x)
@@ -160,7 +163,7 @@ class Heterogeneous(Family):
         return tuple(starts)
 
     def sample(self, key: Array, params: Tree, labels: Array) -> Array:
-        x = None
+        x: Any = None
         keys = jax.random.split(key, len(params))
         for family, span, own, key in self._parts(params, keys):
             drawn = self._wide(family, params).sample(
@@ -244,7 +247,7 @@ class Heterogeneous(Family):
         )
 
     def _parts(self, *sequences: Any) -> Iterator[Any]:
-        """Each family, the slice of the components that are its own, and its entry in each tuple."""
+        """Each family, the slice of the components that it owns, and its entry in each tuple."""
         ends = [0, *itertools.accumulate(family.size or 1 for family in self.families)]
         spans = itertools.starmap(slice, itertools.pairwise(ends))
         return zip(self.families, spans, *sequences, strict=True)

@@ -94,6 +94,9 @@ class Independent(Family):
     def exchangeable(self) -> bool:  # type: ignore[override]
         return all(family.exchangeable for family in self.families if _has_params(family))
 
+    def is_discrete(self, column: int) -> bool:
+        return self.families[0 if self._shared else column].discrete
+
     # One component.
 
     def log_prob(self, params: Tree, x: Array) -> Array:
@@ -197,6 +200,7 @@ class Independent(Family):
     # Degrees of freedom.
 
     def create(self, values: dict[str, Any], k: int, dtype: Any) -> Tree:
+        given: Any
         if self._shared:
             given = _by_column(values, k, dtype)
         else:

@@ -48,7 +48,7 @@ class SkipMissing(Wrapper):
         return jnp.where(_absent(x), 0, self.family.log_prob(params, self._filled(x)))
 
     def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        return self.family.maximise(params, *stats, held)
+        return self.family.maximise(params, stats[0], stats[1], held)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         return self.family.recentre(params, new, *stats), stats[1]

@@ -99,7 +99,7 @@ def _row_by_row(params: Params) -> Kernel:
 
 def _pattern_by_pattern(params: Params) -> Shortcut:
     """Solve for every pattern once a pass, and look each row's up."""
-    k, d = params.mean.shape
+    d = params.mean.shape[1]
     bits = (1 << np.arange(d, dtype=np.int32))[:, None]
     white = linalg.whitener(params.cov)
     spread, constant = _conditionals(white, jnp.asarray(np.arange(2**d)[None] & bits > 0))
@@ -135,7 +135,7 @@ def _complete(params: Params, x: Array) -> tuple[Array, Array, Array]:
 
 def _conditionals(white: Array, missing: Array) -> tuple[Array, Array]:
     """C and the log-normaliser for each pattern (d, B), by sweeping P on its missing cells."""
-    k, d, _ = white.shape
+    d = white.shape[-1]
     pairs = (missing[:, None] & missing[None])[None]
     identity = jnp.eye(d, dtype=white.dtype)[None, ..., None]
     block = jnp.where(pairs, (white.mT @ white)[..., None], identity)

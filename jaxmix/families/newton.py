@@ -92,7 +92,7 @@ def _newton_step(stats: Derivatives, count: Array, movable: Array) -> Array:
     pairs = linalg.outer(movable, movable)
     identity = linalg.from_diagonal(jnp.ones_like(stats.gradient))
     curvature = jnp.where(pairs, -stats.hessian, identity)
-    # On tied rows every score is the same. So correlations come from the scores' scatter about their mean.
+    # On tied rows every score is the same, so correlations come from their scatter about the mean.
     centred = stats.spread - linalg.outer(stats.gradient, ratio(stats.gradient, count))
     spread = jnp.where(identity > 0, linalg.from_diagonal(_stiffness(stats)), centred)
     spread = jnp.where(pairs, spread, identity)

@@ -2,6 +2,7 @@
 
 import inspect
 from operator import attrgetter
+from typing import ClassVar
 
 from jaxmix.families.base import Family
 
@@ -10,7 +11,7 @@ class Wrapper(Family):
     """A family that is `family` in everything that a subclass does not override."""
 
     family: Family
-    children = ("family",)
+    children: ClassVar[tuple[str, ...]] = ("family",)
 
 
 for _name in {*vars(Family), *inspect.get_annotations(Family)} - {"lacks"}:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, compiled, is_traced, take
+from jaxmix.arrays import Tree, compiled, is_traced, take, x64_enabled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.rows import Data, Rows, read
 from jaxmix.em import request
@@ -179,7 +179,7 @@ def _fit_group(jobs: list[Job], key: Array, plan: Plan) -> Fit:
 
 
 def _fit_chunks(jobs: list[Job], key: Array, plan: Plan, budget: int, lanes: int) -> Fit:
-    x64 = jax.config.jax_enable_x64  # a caller's context does not reach other threads
+    x64 = x64_enabled()
 
     def fit_chunk(first: int) -> Fit:
         chunk = jobs[first : first + lanes]

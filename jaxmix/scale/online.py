@@ -124,7 +124,7 @@ def online_update(
 def _kind(family: Family, working: Family, x: Any) -> str:
     if isinstance(x, Intervals):
         return "intervals"
-    wrapped = jax.tree.structure(working) != jax.tree.structure(family)
+    wrapped = len({jax.tree.structure(working), jax.tree.structure(family)}) > 1
     return "missing cells" if wrapped else "complete rows"
 
 

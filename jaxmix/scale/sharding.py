@@ -42,9 +42,9 @@ def shard_rows(x: Any, mesh: Mesh | None = None, *, sample_weight: Any = None) -
     if isinstance(x, Intervals):
         lower, weight = shard_rows(x.lower, mesh, sample_weight=sample_weight)
         return Intervals(lower, shard_rows(x.upper, mesh, sample_weight=sample_weight)[0]), weight
-    values, weight = _own_rows(x, sample_weight, mesh)
+    values, own_weight = _own_rows(x, sample_weight, mesh)
     length, filler = _agree(values, mesh)
-    return _place(values, filler, length, mesh), _place(weight, np.zeros(1), length, mesh)
+    return _place(values, filler, length, mesh), _place(own_weight, np.zeros(1), length, mesh)
 
 
 def _default_mesh() -> Mesh:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxmix.arrays import x64_enabled
 from jaxmix.data.convert import Categories, float_type, to_float, to_table
 from jaxmix.data.kinds import Intervals, Missing
 from jaxmix.data.rows import Rows
@@ -120,7 +121,7 @@ def naming(number: int) -> Iterator[None]:
 @contextlib.contextmanager
 def read_ahead(items: Generator[T, None, None]) -> Iterator[Iterator[T]]:
     """Run a generator on another thread, a little ahead. On leaving, both have ended."""
-    x64 = jax.config.jax_enable_x64  # `with jax.enable_x64` holds in one thread only
+    x64 = x64_enabled()
 
     def fetch() -> T | None:
         with jax.enable_x64(x64):

@@ -150,7 +150,7 @@ def _run(
     except KeyboardInterrupt:
         if not (progress and int(state.passes)):
             raise
-        state = state._replace(status=np.int32(Status.INTERRUPTED))
+        state = state._replace(status=jax.device_put(np.int32(Status.INTERRUPTED)))
     finally:
         if progress:
             print(file=sys.stderr)

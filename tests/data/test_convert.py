@@ -138,6 +138,13 @@ def test_text_categories_become_codes(column, categories):
     assert_array_equal(data.rows.x, [categories.index(t) if t else NAN for t in TEXT])
 
 
+def test_text_categories_are_refused_by_a_continuous_family():
+    frame = pd.DataFrame({"size": [1.5, 2, 3, 4], "grade": pd.Series(TEXT, dtype="category")})
+    assert read(jm.Independent(jm.Normal(), jm.Categorical(2)), frame).categories[1]
+    with pytest.raises(TypeError, match="column 'grade' of x holds text categories"):
+        read(jm.MultivariateNormal(), frame)
+
+
 @pytest.mark.parametrize(
     "make", [lambda v: pd.Series(v, dtype="category"), lambda v: pl.Series(v, dtype=pl.Categorical)]
 )

@@ -108,7 +108,8 @@ def test_stopping_is_sound_in_float32_on_a_million_overlapping_rows():
     x = clusters(2, [0, 2], [1, 1.3], 500_000)
     single = jm.fit(jm.Normal(), x.astype(np.float32), init=START)
     double = jm.fit(jm.Normal(), x, init=single.mixture, tol=1e-5)
-    rescored = jm.log_likelihood(single.mixture, x)
+    weights = np.asarray(single.mixture.weights, float)  # in float32 they sum to 1 ± 1e-7
+    rescored = jm.log_likelihood(single.mixture.replace(weights=weights / weights.sum()), x)
     assert single.converged
     assert abs(double.log_likelihood - rescored) < 0.01
 
