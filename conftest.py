@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -20,6 +21,9 @@ import jaxmix
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing is the rest: it is quicker with no source locations and fewer garbage collections.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

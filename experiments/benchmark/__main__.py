@@ -154,8 +154,30 @@ def missing(arguments: argparse.Namespace) -> None:
     common.show("An iteration at 100,000 × 8, K=4", header, [row])
 
 
+def columns(arguments: argparse.Namespace) -> None:
+    rng, family, n, k, rows = (
+        np.random.default_rng(0),
+        jm.Independent(jm.Bernoulli()),
+        30_000,
+        10,
+        [],
+    )
+    for d in (4, 784):
+        p = rng.uniform(0.1, 0.9, (k, d))
+        x = (rng.random((n, d)) < p[rng.integers(k, size=n)]).astype(np.float64)
+        start = jm.Mixture.create(family, np.full(k, 1 / k), p=p)
+        fit = functools.partial(jm.fit, family, x, init=start, accelerate=False, tol=0)
+        run = measure.iterations(lambda m, fit=fit: fit(max_iter=m))
+        products, _ = common.timed(lambda p=p, x=x: (p @ x.T) @ x, 5)
+        rows.append([d, run.first_call, run.iteration * 1e3, products * 1e3])
+    header = ["columns", "first call, s", "iteration, ms", "NumPy's two products, ms"]
+    common.show("30,000 rows of binary columns, K=10", header, rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (gaussians, datasets, counts, growth, missing)}
+    parts = {
+        part.__name__: part for part in (gaussians, datasets, counts, growth, missing, columns)
+    }
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument(

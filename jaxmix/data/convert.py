@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix.arrays import is_traced
+from jaxmix.arrays import is_traced, x64_enabled
 from jaxmix.status import FitWarning
 
 Categories = tuple[str, ...] | None
@@ -57,11 +57,6 @@ def is_frame(x: Any) -> bool:
     return _library(x) is not None
 
 
-def x64_is_on() -> bool:
-    """Whether JAX keeps float64, here and now."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
 def float_type(values: Any) -> np.dtype:
     """The type to compute in: the data's own if it is a float, but never under 32 bits."""
     floating = jnp.issubdtype(values.dtype, jnp.floating)
@@ -75,7 +70,7 @@ def to_float(values: Any, dtype: Any) -> Any:
         return values.astype(dtype, copy=False)
     with np.errstate(over="ignore"):
         rounded = values.astype(dtype)
-    if dtype == np.float32 and not x64_is_on() and _spoilt(values, rounded):
+    if dtype == np.float32 and not x64_enabled() and _spoilt(values, rounded):
         warnings.warn(
             "float32 is too coarse for this data, and rounding to it merges distinct values. Call "
             "jax.config.update('jax_enable_x64', True), or centre and rescale the data first",

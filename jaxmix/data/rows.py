@@ -75,10 +75,10 @@ def read(
         on_device = isinstance(values, jax.Array)
         weight = ones_beside(values, spread) if on_device else np.ones(len(values), values.dtype)
     rows = Rows(values, weight, _per_row(labels, "labels", values))
-    if not is_traced(values, weight, rows.labels):
-        with jax.ensure_compile_time_eval():
-            if observed is family and _has_nan(rows):
-                observed = family.for_missing()
+    with jax.ensure_compile_time_eval():
+        if observed is family and not is_traced(values) and _has_nan(rows):
+            observed = family.for_missing()
+        if not is_traced(rows):
             _refuse_faults(observed, rows, k, in_support)
     observed = jax.tree.map(
         lambda a: a.astype(values.dtype) if a.dtype.kind == "f" else a, observed
@@ -134,7 +134,8 @@ def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None
 
 def _has_nan(rows: Rows) -> bool:
     nan = rows.x != rows.x
-    return bool(nan.any() and (nan.reshape(len(nan), -1).any(1) & (rows.weight > 0)).any())
+    counted = is_traced(rows.weight) or rows.weight > 0
+    return bool(nan.any() and (nan.reshape(len(nan), -1).any(1) & counted).any())
 
 
 def _table(family: Family, x: Any, like: Mixture | None) -> tuple[Table, Family]:

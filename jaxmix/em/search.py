@@ -183,14 +183,15 @@ def spikes(weights: Array, information: Tree, n_rows: Array | float, d: int) -> 
     components' rows do: for a mean, that is the ratio of the variances.
     """
     rows = weights * n_rows
-    limit = jnp.where(rows < 2 * d + 0.5, 10, jnp.where(rows < 3 * d + 5, 100, jnp.inf))
+    limit = jnp.where(rows < 3 * d + 5, math.log(100), jnp.full_like(rows, jnp.inf))
+    limit = jnp.where(rows < 2 * d + 0.5, math.log(10), limit)
     narrow = jnp.zeros(len(weights), bool)
     for one in jax.tree.leaves(information):
         if len(one) == len(weights):
             known = (one > 0) & (one < jnp.inf) & along(weights > 0, one)
             level = jnp.log(jnp.where(known, one, 1))
             excess = jnp.where(known, level - jnp.tensordot(weights, level, 1)[None], 0)
-            narrow |= excess.reshape(len(weights), -1).max(1) > jnp.log(limit)
+            narrow |= excess.reshape(len(weights), -1).max(1) > limit
     return narrow
 
 

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix.arrays import is_traced
+from jaxmix.arrays import is_traced, x64_enabled
 from jaxmix.atomic import write_atomically
-from jaxmix.data.convert import x64_is_on
 from jaxmix.families.base import Family, check_family
 from jaxmix.files import container, schema
 from jaxmix.mixture import Mixture, check_mixture
@@ -83,7 +82,7 @@ def _match(mixture: Mixture, given: Any) -> None:
 
 def _on_device(mixture: Mixture) -> Mixture:
     arrays = (mixture.weights, mixture.params)
-    if not x64_is_on() and np.float64 in [a.dtype for a in jax.tree.leaves(arrays)]:
+    if not x64_enabled() and np.float64 in [a.dtype for a in jax.tree.leaves(arrays)]:
         warnings.warn(
             "this mixture is float64, and JAX will round it to float32 when it is used. Call "
             "jax.config.update('jax_enable_x64', True), or accept that with .astype('float32')",

@@ -60,7 +60,7 @@ def test_units_origin_and_row_order_do_not_matter(powers, shift, seed):
 @seeded
 @given(st.integers(0, 99))
 def test_weights_are_repeated_rows_from_the_start_to_the_stop(seed):
-    weight = np.random.default_rng(seed).integers(0, 4, 272)
+    weight = np.random.default_rng(seed).integers(0, 4, 272)  # about 400 rows: one bucket
     spoilt = np.where(weight[:, None] > 0, FAITHFUL, [np.inf, np.nan])
     weighted, repeated = (
         jm.fit(FULL, spoilt, 2, sample_weight=weight),
@@ -74,7 +74,7 @@ def test_weights_are_repeated_rows_from_the_start_to_the_stop(seed):
     )
     assert weighted.n_iter == repeated.n_iter
     assert jm.bic(weighted.mixture, spoilt, sample_weight=weight) == pytest.approx(
-        jm.bic(repeated.mixture, np.repeat(FAITHFUL, weight, 0)), rel=1e-12
+        float(jm.bic(repeated.mixture, np.repeat(FAITHFUL, weight, 0))), rel=1e-12
     )
 
 
@@ -206,7 +206,7 @@ def test_float64_timestamps_warn_when_64_bit_mode_is_off():
         ([1, 2, 3], {"sample_weight": [0, 0, 0]}, "every sample_weight is zero"),
         ([1, 2, 3], {"labels": [0, 2, -1]}, "row 1 of labels"),
         ([np.nan] * 3, {}, "no value at all"),
-        (["a", "b"], {}, "text"),
+        (["a", "b"], {}, "must hold numbers, not str"),
         ([[1, 2], [3, 4]], {}, "multivariate"),
     ],
 )

@@ -12,7 +12,7 @@ START = jm.Mixture.create(
 
 
 def central_difference(fn, at, direction, h=1e-4):
-    return (fn(at + h * direction) - fn(at - h * direction)) / (2 * h)
+    return np.asarray(fn(at + h * direction) - fn(at - h * direction)) / (2 * h)
 
 
 def test_the_gradient_in_the_data_matches_central_differences():

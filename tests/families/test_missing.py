@@ -81,6 +81,12 @@ def test_the_table_of_patterns_gives_the_same_fit_as_weighted_rows_under_jit():
     np.testing.assert_allclose(numbers(large.mixture), numbers(small.mixture), rtol=1e-7)
 
 
+def test_concrete_rows_need_no_wrapper_under_vmap_over_weights():
+    x = holed()
+    totals = jax.vmap(lambda w: jm.log_likelihood(TRUTH, x, sample_weight=w))(np.eye(250)[1:9])
+    np.testing.assert_allclose(totals, jm.log_prob(TRUTH, x)[1:9])
+
+
 def test_airquality_gives_the_reference_answer():
     fit = jm.fit(
         FULL,
@@ -102,7 +108,7 @@ def test_missing_univariate_rows_are_as_if_deleted():
     x, start = holed()[:, 0], jm.Mixture.create(jm.Normal(), [0.5, 0.5], mean=[0, 3], sd=[1, 1])
     kept, deleted = (jm.fit(jm.Normal(), rows, init=start) for rows in (x, x[~np.isnan(x)]))
     np.testing.assert_allclose(numbers(kept.mixture), numbers(deleted.mixture), atol=1e-3)
-    assert kept.log_likelihood == pytest.approx(deleted.log_likelihood, abs=1e-6)
+    assert kept.log_likelihood == pytest.approx(float(deleted.log_likelihood), abs=1e-6)
 
 
 def test_a_column_with_no_value_is_named():
