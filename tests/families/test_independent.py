@@ -67,7 +67,7 @@ def by_every_path(family, params, x, resp):
     """The log-densities, the update and the verdict of the kernel, and of any shortcut."""
     count, results = resp.sum(1), []
     accurate = family.kernel(params), lambda stats, count: (stats, True)
-    for kernel, finish in filter(
+    for kernel, finish, *_ in filter(
         None, [accurate, family.shortcut(params, WEIGHTS.astype(x.dtype))]
     ):
         totals, trusted = finish(kernel.statistics(x, resp), count)
