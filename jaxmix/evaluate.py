@@ -177,7 +177,7 @@ def block_log_likelihood(mixture: Mixture, block: Rows) -> Array:
 def usable(mixture: Mixture, rows: Rows, spread: Spread | None = None) -> Rows:
     """`without_garbage`, but sparing rows with a density: their weights have a derivative."""
     frozen = jax.lax.stop_gradient((mixture, rows))
-    density = map_blocks(lambda block: _log_prob(frozen[0], block), frozen[1], len(mixture.weights))
+    density = map_blocks(lambda block: _log_prob(frozen[0], block), frozen[1], mixture)
     return without_garbage(rows, spread, (rows.weight != 0) | jnp.isfinite(density))
 
 
@@ -193,7 +193,7 @@ def _each_row(
     fn: Callable[[Mixture, Rows], Array], mixture: Mixture, rows: Rows, spread: Spread | None
 ) -> Array:
     def local(mixture: Mixture, rows: Rows) -> Array:
-        return map_blocks(lambda block: fn(mixture, block), rows, len(mixture.weights))
+        return map_blocks(lambda block: fn(mixture, block), rows, mixture)
 
     return on_shards(local, spread, mixture, rows, per_row=True)
 
@@ -201,7 +201,7 @@ def _each_row(
 @compiled("spread")
 def _log_likelihood(mixture: Mixture, rows: Rows, spread: Spread | None) -> Array:
     def local(mixture: Mixture, rows: Rows) -> Array:
-        blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+        blocks = to_blocks(usable(mixture, rows, spread), mixture)
         return add_shards(add_blocks(lambda b: block_log_likelihood(mixture, b), blocks), spread)
 
     return on_shards(local, spread, mixture, rows)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxmix.arrays import Tree, choose, on_cpu, take, zeros_of
 from jaxmix.data.mesh import Spread, join_shards
 from jaxmix.data.rows import Data, Rows
-from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
 
 T = TypeVar("T")
 
@@ -59,20 +59,20 @@ def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None
     return Rows(x, rows.weight, labels)
 
 
-def block_size(rows: Rows, k: int, family: Family | None) -> int:
+def block_size(rows: Rows, mixture: Mixture) -> int:
     """The most rows in a block: a cache's worth on a CPU, and a few hundred MB elsewhere."""
-    d = math.prod(rows.x.shape[1:])
-    numbers = k * (family.footprint(d) if family else d)
+    d, k = math.prod(rows.x.shape[1:]), len(mixture.weights)
+    numbers = k * mixture.family.footprint(d)
     if not on_cpu():
         return max(32, 2**25 // (numbers + k + d * min(d, 40) // 2))
     # From 17 to 40 columns a block is expanded to d²/2 features, and beyond that it is not.
     return max(32, min(2**22 // numbers, 2048 if d <= 4 else 256 if 16 < d <= 40 else 1024))
 
 
-def to_blocks(rows: Rows, k: int, family: Family | None = None) -> Rows:
+def to_blocks(rows: Rows, mixture: Mixture) -> Rows:
     """Equal blocks with rows last: x is (blocks, B) or (blocks, d, B)."""
     n = len(rows.weight)
-    count = -(-n // block_size(rows, k, family))
+    count = -(-n // block_size(rows, mixture))
     size = n if count == 1 else -(-n // (count * 16)) * 16  # whole vector registers
     extra = count * size - n
 
@@ -109,7 +109,7 @@ def accumulate(sums: tuple[T, T], term: T) -> tuple[T, T]:
     return new, lost
 
 
-def map_blocks(fn: Callable[[Rows], Array], rows: Rows, k: int) -> Array:
+def map_blocks(fn: Callable[[Rows], Array], rows: Rows, mixture: Mixture) -> Array:
     """Apply `fn` to each block, and return its values (..., B) with rows first."""
-    values = jnp.moveaxis(lax.map(fn, to_blocks(rows, k)), -1, 1)
+    values = jnp.moveaxis(lax.map(fn, to_blocks(rows, mixture)), -1, 1)
     return values.reshape(-1, *values.shape[2:])[: len(rows.weight)]

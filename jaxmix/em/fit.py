@@ -14,7 +14,7 @@ from jaxmix.em import request
 from jaxmix.em.implicit import as_optimum
 from jaxmix.em.lanes import solve_alone, solve_in_lanes
 from jaxmix.em.progress import solve_with_progress
-from jaxmix.em.result import Fit, warn_if_unsound
+from jaxmix.em.result import Fit, warn_if_unsound, without_padding
 from jaxmix.em.solve import Plan, Problem
 from jaxmix.evaluate import log_prob, refuse_impossible_rows
 from jaxmix.families.base import Family
@@ -120,7 +120,4 @@ def _reported(result: Fit, x: Any, data: Data) -> Fit:
         if jnp.isfinite(density).any():
             refuse_impossible_rows(~jnp.isfinite(density) & (data.rows.weight > 0))
     warn_if_unsound(result, data)
-    used = slice(int(result.n_iter) + 1)
-    return result.replace(
-        history=jax.tree.map(lambda a: jax.device_put(np.asarray(a)[used]), result.history)
-    )
+    return without_padding(result)

@@ -62,7 +62,7 @@ def likelihood_curvature(mixture: Mixture, rows: Rows, spread: Spread | None = N
 
     def local(mixture: Mixture, rows: Rows) -> Curvature:
         origin, at = chart(mixture)
-        blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+        blocks = to_blocks(usable(mixture, rows, spread), mixture)
         own = curvature(lambda delta, block: block_log_likelihood(at(delta), block), origin, blocks)
         return add_shards(own, spread)
 
@@ -109,5 +109,5 @@ def _tangents(
 def _value_and_score(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Array, Array]:
     origin, at = chart(mixture)
     of_block = jax.value_and_grad(lambda delta, block: block_log_likelihood(at(delta), block))
-    blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+    blocks = to_blocks(usable(mixture, rows, spread), mixture)
     return add_shards(add_blocks(lambda block: of_block(origin, block), blocks), spread)

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -20,21 +21,36 @@ def solve_with_progress(problem: Problem, rows: Rows, plan: Plan) -> Fit:
     """`solve`, in stretches of a few passes. Ctrl-C returns the best point so far."""
     rows = rows if plan.spread else jax.device_put(rows)
     print("\rEM: choosing a start", end="", file=sys.stderr, flush=True)
-    state, stretch = open_run(problem, rows, plan), 1
+    stretch = 1
+
+    def go_on(state: State) -> State:
+        nonlocal stretch
+        began, until = time.perf_counter(), np.int32(int(state.passes) + stretch)
+        state = jax.block_until_ready(resume(state, rows, problem.options, until, plan.spread))
+        stretch *= 2 if time.perf_counter() - began < _REFRESH else 1
+        return state
+
+    state = drive(
+        open_run(problem, rows, plan), go_on, int(problem.options.max_iter), progress=True
+    )
+    return close_run(state, plan.sort)
+
+
+def drive(state: State, go_on: Callable[[State], State], max_iter: int, progress: bool) -> State:
+    """Apply `go_on` until the run ends. With `progress`, show a bar and end the run on Ctrl-C."""
     try:
         while int(state.status) == RUNNING:
-            began = time.perf_counter()
-            until = np.int32(int(state.passes) + stretch)
-            state = jax.block_until_ready(resume(state, rows, problem.options, until, plan.spread))
-            stretch *= 2 if time.perf_counter() - began < _REFRESH else 1
-            show(state, int(problem.options.max_iter))
+            state = go_on(state)
+            if progress:
+                show(state, max_iter)
     except KeyboardInterrupt:
-        if not int(state.passes):
+        if not (progress and int(state.passes)):
             raise
         state = state._replace(status=jax.device_put(np.int32(Status.INTERRUPTED)))
     finally:
-        print(file=sys.stderr)
-    return close_run(state, plan.sort)
+        if progress:
+            print(file=sys.stderr)
+    return state
 
 
 def show(state: State, max_iter: int) -> None:

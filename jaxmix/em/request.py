@@ -12,8 +12,8 @@ from jaxmix.em import search
 from jaxmix.em.loop import Options
 from jaxmix.em.solve import Plan, Problem
 from jaxmix.evaluate import as_key, whole_number
-from jaxmix.families.base import Family
-from jaxmix.mixture import Mixture, check_family, check_mixture
+from jaxmix.families.base import Family, check_family
+from jaxmix.mixture import Mixture, check_mixture
 
 MAX_ITER = 2000
 _TOLERANCES = {"likelihood": 1e-7, "parameters": 1e-6}

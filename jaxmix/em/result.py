@@ -93,6 +93,14 @@ def conclude(state: State, sort: bool) -> Fit:
     )
 
 
+def without_padding(fit: Fit) -> Fit:
+    """A concrete fit, with its history cut to the passes that were made."""
+    used = slice(int(fit.n_iter) + 1)
+    return fit.replace(
+        history=jax.tree.map(lambda a: jax.device_put(np.asarray(a)[used]), fit.history)
+    )
+
+
 def tally(status: Any) -> str:
     """How many of several fits ended in each way."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)

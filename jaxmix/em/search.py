@@ -84,7 +84,8 @@ def search(
     """Run EM from `n_init` starts. Only `"auto"` cuts the less promising ones short."""
     sample = starts.Sample.of(family, rows, active)
     whitened, draws = sample.whitened(), sample.draws(key, n_init)
-    blocks = to_blocks(rows, len(active), family)
+    blank = _blank(sample, n_rows, options)
+    blocks = to_blocks(rows, blank.start)
     n_brief = n_init if init == "auto" else 0
     n_jobs = n_init + _FINALISTS if n_brief else n_init
 
@@ -139,7 +140,6 @@ def search(
         wanted = (job < n_jobs) | (table.grade.min() < best.standing.grade)
         return (job <= n_brief) | (wanted & (table.grade.min() < _FAILED))
 
-    blank = _blank(sample, n_rows, options)
     entrants, table = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (n_init, *a.shape)), (blank.start, blank.standing)
     )

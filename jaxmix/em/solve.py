@@ -96,7 +96,7 @@ def _open(problem: Problem, rows: Rows, plan: Plan, reuse: bool) -> State:
 def _resume(
     state: State, rows: Rows, options: Options, spread: Spread | None, until: Any = None
 ) -> State:
-    blocks = to_blocks(without_garbage(rows, spread), len(state.active), state.point.mixture.family)
+    blocks = to_blocks(without_garbage(rows, spread), state.point.mixture)
     return loop.run(state, lambda mixture: sweep(mixture, blocks, spread), options, until)
 
 

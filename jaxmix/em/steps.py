@@ -63,11 +63,12 @@ def em_step(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Mixture:
     return mixture.replace(weights=new.weights, params=new.params)
 
 
-def weighted_blocks(rows: Rows, resp: Array, spread: Spread | None = None) -> tuple[Array, Array]:
+def weighted_blocks(
+    mixture: Mixture, rows: Rows, resp: Array, spread: Spread | None
+) -> tuple[Array, Array]:
     """Blocks of x, and of responsibilities (K, B) multiplied by the sample weights."""
-    k = resp.shape[1]
     resp = jnp.where(rows.weight[:, None] == 0, 0, resp)
-    blocks = to_blocks(without_garbage(rows, spread)._replace(labels=resp), k)
+    blocks = to_blocks(without_garbage(rows, spread)._replace(labels=resp), mixture)
     return blocks.x, blocks.labels * jnp.where(blocks.weight < 0, jnp.nan, blocks.weight)[:, None]
 
 
@@ -100,7 +101,7 @@ def _read(
 @compiled("spread")
 def _q_function(mixture: Mixture, rows: Rows, resp: Array, spread: Spread | None) -> Array:
     def local(mixture: Mixture, own: tuple[Rows, Array]) -> Array:
-        blocks = weighted_blocks(*own, spread)
+        blocks = weighted_blocks(mixture, own[0], own[1], spread)
         return add_shards(add_blocks(lambda block: block_q(mixture, block), blocks), spread)
 
     return on_shards(local, spread, mixture, (rows, resp))
@@ -116,9 +117,9 @@ def _m_step(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | N
 def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
     """The M-step for `resp`, or for the mixture's own responsibilities."""
     if resp is None:
-        clean, k = without_garbage(rows, spread), len(mixture.weights)
-        resp = map_blocks(lambda block: block_responsibilities(mixture, block), clean, k)
-    blocks = weighted_blocks(rows, resp, spread)
+        clean = without_garbage(rows, spread)
+        resp = map_blocks(lambda block: block_responsibilities(mixture, block), clean, mixture)
+    blocks = weighted_blocks(mixture, rows, resp, spread)
 
     def totals(mixture: Mixture) -> Totals:
         kernel = restricted(mixture.family, mixture.params)

@@ -106,7 +106,7 @@ def evidence(mixture: Mixture, rows: Rows, spread: Spread | None) -> Evidence:
         return Evidence(weight @ density, weight.sum(), weight @ doubt)
 
     def local(mixture: Mixture, rows: Rows) -> Evidence:
-        blocks = to_blocks(usable(mixture, rows, spread), len(mixture.weights))
+        blocks = to_blocks(usable(mixture, rows, spread), mixture)
         return add_shards(add_blocks(lambda block: of_block(mixture, block), blocks), spread)
 
     return on_shards(local, spread, mixture, rows)

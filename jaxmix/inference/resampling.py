@@ -216,7 +216,7 @@ def _overlap(one: Mixture, other: Mixture, rows: Rows, spread: Spread | None) ->
             first, second = (block_responsibilities(mixture, block) for mixture in pair)
             return (first * block.weight[None]) @ second.T
 
-        blocks = to_blocks(without_garbage(rows, spread), len(one.weights))
+        blocks = to_blocks(without_garbage(rows, spread), one)
         return add_shards(add_blocks(of_block, blocks), spread)
 
     return on_shards(local, spread, (one, other), rows)

@@ -194,7 +194,7 @@ def _score(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Totals,
     k = len(mixture.weights)
     rows = jax.tree.map(lambda a: a.astype(mixture.weights.dtype), rows)
     n_bad = sum(bad.sum() for _, bad, _ in faults(mixture.family, rows, k))
-    totals = sweep(mixture, to_blocks(without_garbage(rows, spread), k), spread)
+    totals = sweep(mixture, to_blocks(without_garbage(rows, spread), mixture), spread)
     return totals, *add_shards((rows.weight.sum(), jnp.asarray(n_bad)), spread)
 
 

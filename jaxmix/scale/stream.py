@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
@@ -15,9 +14,9 @@ from jaxmix.data.blocks import accumulate, bucket, bucketed, to_blocks
 from jaxmix.data.rows import Rows
 from jaxmix.em import loop, request
 from jaxmix.em.fit import labelled
-from jaxmix.em.loop import RUNNING, Options, State
-from jaxmix.em.progress import show
-from jaxmix.em.result import Fit, warn_if_unsound
+from jaxmix.em.loop import Options, State
+from jaxmix.em.progress import drive
+from jaxmix.em.result import Fit, warn_if_unsound, without_padding
 from jaxmix.em.solve import Plan, Problem, close_run, open_run
 from jaxmix.em.sweep import Totals, sweep
 from jaxmix.evaluate import as_key, log_prob, refuse_impossible_rows
@@ -26,7 +25,6 @@ from jaxmix.mixture import Mixture
 from jaxmix.scale.checkpoint import Checkpoint, checkpoint_path
 from jaxmix.scale.source import Checksum, Source, naming, read_ahead, recut, width
 from jaxmix.scale.survey import Survey, survey
-from jaxmix.status import Status
 
 # A chunk is what one compiled call sweeps. It must be worth the call and the kernel's set-up.
 _CHUNK_CELLS = 2**19  # on a CPU; 32 times as many elsewhere
@@ -138,23 +136,15 @@ def _open(
 def _run(
     state: State, totals: Pass, options: Options, file: Checkpoint | None, progress: bool
 ) -> State:
-    try:
-        if file and not int(state.passes):
+    def go_on(state: State) -> State:
+        state = _advance(state, totals(state.point.mixture), options)
+        if file:
             file.save(state)
-        while int(state.status) == RUNNING:
-            state = _advance(state, totals(state.point.mixture), options)
-            if file:
-                file.save(state)
-            if progress:
-                show(state, int(options.max_iter))
-    except KeyboardInterrupt:
-        if not (progress and int(state.passes)):
-            raise
-        state = state._replace(status=jax.device_put(np.int32(Status.INTERRUPTED)))
-    finally:
-        if progress:
-            print(file=sys.stderr)
-    return state
+        return state
+
+    if file and not int(state.passes):
+        file.save(state)
+    return drive(state, go_on, int(options.max_iter), progress)
 
 
 def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
@@ -210,8 +200,7 @@ def _reported(result: Fit, source: Source, stream: Survey) -> Fit:
                     refuse_impossible_rows(impossible)
     whole = len(stream.sample.rows.weight) == stream.checksum.n
     warn_if_unsound(result, stream.sample if whole else None)
-    used = slice(int(result.n_iter) + 1)
-    return result.replace(history=jax.tree.map(lambda a: a[used], result.history))
+    return without_padding(result)
 
 
 def _impossible_rows(mixture: Mixture, source: Source) -> Generator[tuple[int, Any], None, None]:
@@ -225,7 +214,7 @@ def _impossible_rows(mixture: Mixture, source: Source) -> Generator[tuple[int, A
 
 @compiled()
 def _sweep(mixture: Mixture, chunk: Rows) -> Totals:
-    return sweep(mixture, to_blocks(chunk, len(mixture.weights)))
+    return sweep(mixture, to_blocks(chunk, mixture))
 
 
 @compiled()

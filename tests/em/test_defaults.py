@@ -35,7 +35,7 @@ def sds(mixture):
         (jm.Normal(), (), 500),
         (FULL, (3,), 500),
         (FULL, (3,), 9000),
-        (jm.MultivariateNormal("diag"), (3,), 9000),
+        pytest.param(jm.MultivariateNormal("diag"), (3,), 9000, marks=pytest.mark.exhaustive),
     ],
     ids=["normal", "full", "full-large", "diag-large"],
 )
@@ -60,7 +60,7 @@ def test_units_origin_and_row_order_do_not_matter(powers, shift, seed):
 @seeded
 @given(st.integers(0, 99))
 def test_weights_are_repeated_rows_from_the_start_to_the_stop(seed):
-    weight = np.random.default_rng(seed).integers(0, 4, 272)  # about 400 rows: one bucket
+    weight = np.random.default_rng(seed).integers(0, 4, 272)
     spoilt = np.where(weight[:, None] > 0, FAITHFUL, [np.inf, np.nan])
     weighted, repeated = (
         jm.fit(FULL, spoilt, 2, sample_weight=weight),

@@ -48,7 +48,7 @@ def direct_maximum(x):
     return -optimize.minimize(loss, start, options={"gtol": 1e-3}).fun
 
 
-@pytest.mark.parametrize("every_row", [False, True])
+@pytest.mark.parametrize("every_row", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_every_init_reaches_the_observed_data_maximum(every_row):
     x = holed(every_row=every_row)
     best = direct_maximum(x)
