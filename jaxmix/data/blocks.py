@@ -46,17 +46,20 @@ def bucketed(data: Data) -> Rows:
 
 def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None = None) -> Rows:
     """Overwrite the rows of weight zero with one that counts, since 0 × NaN is not 0."""
-    keep = rows.weight > 0 if keep is None else keep
-    donors = rows
+    return _overwritten(rows, rows.weight > 0 if keep is None else keep, _stand_in(rows, spread))
+
+
+def _stand_in(rows: Rows, spread: Spread | None) -> Rows:
     if spread is not None:  # a shard may hold nothing but padding
-        donors = join_shards(take(rows, rows.weight.argmax()[None]), spread)
-    stand_in = take((donors.x, donors.labels), donors.weight.argmax())
-    x, labels = jax.tree.map(
-        lambda a, one: choose(keep, a, jnp.broadcast_to(one, a.shape)),
-        (rows.x, rows.labels),
-        stand_in,
+        rows = join_shards(take(rows, rows.weight.argmax()[None]), spread)
+    return take(rows, rows.weight.argmax())
+
+
+def _overwritten(rows: Rows, keep: Array, stand_in: Rows) -> Rows:
+    new = jax.tree.map(
+        lambda a, one: choose(keep, a, jnp.broadcast_to(one, a.shape)), rows, stand_in
     )
-    return Rows(x, rows.weight, labels)
+    return new._replace(weight=rows.weight)
 
 
 def block_size(rows: Rows, mixture: Mixture) -> int:
@@ -69,12 +72,35 @@ def block_size(rows: Rows, mixture: Mixture) -> int:
     return max(32, min(2**22 // numbers, 2048 if d <= 4 else 256 if 16 < d <= 40 else 1024))
 
 
-def to_blocks(rows: Rows, mixture: Mixture) -> Rows:
-    """Equal blocks with rows last: x is (blocks, B) or (blocks, d, B)."""
+def _layout(rows: Rows, mixture: Mixture) -> tuple[int, int]:
+    """The number of blocks, and their size."""
     n = len(rows.weight)
     count = -(-n // block_size(rows, mixture))
-    size = n if count == 1 else -(-n // (count * 16)) * 16  # whole vector registers
-    extra = count * size - n
+    return count, n if count == 1 else -(-n // (count * 16)) * 16  # whole vector registers
+
+
+def clean_blocks(rows: Rows, mixture: Mixture, spread: Spread | None) -> Rows:
+    """`to_blocks` of `without_garbage`, a block at a time, so that only one copy is made.
+
+    The last block overlaps the one before, at weight zero. Do not differentiate through this.
+    """
+    (count, size), stand_in = _layout(rows, mixture), _stand_in(rows, spread)
+    if count == 1:
+        return to_blocks(without_garbage(rows, spread), mixture)
+
+    def block(first: Array) -> Rows:
+        start = jnp.minimum(first, len(rows.weight) - size)
+        part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+        part = part._replace(weight=jnp.where(start + jnp.arange(size) < first, 0, part.weight))
+        return jax.tree.map(jnp.transpose, _overwritten(part, part.weight > 0, stand_in))
+
+    return lax.map(block, jnp.arange(count) * size)
+
+
+def to_blocks(rows: Rows, mixture: Mixture) -> Rows:
+    """Equal blocks with rows last: x is (blocks, B) or (blocks, d, B)."""
+    count, size = _layout(rows, mixture)
+    extra = count * size - len(rows.weight)
 
     def cut(a: Array, filler: Array) -> Array:
         if extra:

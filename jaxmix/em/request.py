@@ -1,6 +1,5 @@
 """A caller's arguments to a fit, checked and turned into a problem for the compiled code."""
 
-import math
 from typing import Any
 
 import jax
@@ -100,7 +99,7 @@ def pose(
         return Problem(data.family, active, start, None, options), Plan(
             "given", 1, False, data.spread
         )
-    n_init = n_init or search.default_starts(init, k, math.prod(data.rows.x.shape[1:]))
+    n_init = n_init or search.default_starts(init, k, data.rows.x.shape)
     plan = Plan(init, n_init, data.rows.labels is None, data.spread)
     return Problem(data.family, np.ones(k, bool), None, as_key(key), options), plan
 

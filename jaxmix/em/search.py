@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmix.arrays import Tree, along, choose, ratio, take
-from jaxmix.data.blocks import to_blocks
+from jaxmix.data.blocks import bucket, to_blocks
 from jaxmix.data.rows import Rows
 from jaxmix.em import loop, starts
 from jaxmix.em.loop import Options, State
@@ -27,6 +27,7 @@ INITS = ("auto", "kmeans++", "range")
 _BRIEF_PASSES = 30
 _BRIEF_TOL = 0.01
 _FINALISTS = 3
+_SEARCH_WORK = 1.2e7  # starts × rows × K × d^1.5: about a second on a CPU
 
 # A run in a better class beats any run in a worse one, whatever their likelihoods.
 _SOUND, _SPIKED, _COLLAPSED, _FAILED, _SPENT = range(5)
@@ -58,11 +59,13 @@ def sample_size(k: int, d: int) -> int:
     return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
 
 
-def default_starts(init: str, k: int, d: int) -> int:
-    """The number of starts: many where a pass is cheap, and a few where it is not."""
+def default_starts(init: str, k: int, shape: tuple[int, ...]) -> int:
+    """The number of starts for rows of this shape: many where a pass is cheap, else a few."""
     if init != "auto" or k == 1:
         return 1 if k == 1 else 4
-    return int(min(max(12_000 / (k * d * math.sqrt(d)), 6), 48))
+    d = math.prod(shape[1:])
+    work = min(bucket(shape[0]), sample_size(k, d)) * k * d**1.5
+    return int(min(max(_SEARCH_WORK / work, 6), 48))
 
 
 def single_start(family: Family, rows: Rows, active: Array, key: Array, init: str) -> Mixture:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmix.arrays import compiled
 from jaxmix.coordinates import share_out
-from jaxmix.data.blocks import to_blocks, without_garbage
+from jaxmix.data.blocks import clean_blocks, without_garbage
 from jaxmix.data.mesh import Spread, add_shards, join_shards, on_shards
 from jaxmix.data.rows import Rows, faults
 from jaxmix.em import loop, search
@@ -96,7 +96,7 @@ def _open(problem: Problem, rows: Rows, plan: Plan, reuse: bool) -> State:
 def _resume(
     state: State, rows: Rows, options: Options, spread: Spread | None, until: Any = None
 ) -> State:
-    blocks = to_blocks(without_garbage(rows, spread), state.point.mixture)
+    blocks = clean_blocks(rows, state.point.mixture, spread)
     return loop.run(state, lambda mixture: sweep(mixture, blocks, spread), options, until)
 
 

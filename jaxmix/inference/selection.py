@@ -136,7 +136,7 @@ def select(
 
     def fitter(data: Data, k: int) -> Fitter:
         options = request.loop_options(data.rows.x.dtype, tol, max_iter, stop, accelerate)
-        starts = search.default_starts(init, k, math.prod(data.rows.x.shape[1:]))
+        starts = search.default_starts(init, k, data.rows.x.shape)
         return Fitter.of(data, k, init, -(-starts // rounds) if n_init is None else n_init, options)
 
     candidates = _candidates(sizes, x, sample_weight, fitter)
