@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxmix as jm
+from jaxmix.families.base import Shortcut
 
 RNG = np.random.default_rng
 NAN = np.nan
@@ -66,12 +67,12 @@ WEIGHTS = np.array([0.4, 0.6])
 def by_every_path(family, params, x, resp):
     """The log-densities, the update and the verdict of the kernel, and of any shortcut."""
     count, results = resp.sum(1), []
-    accurate = family.kernel(params), lambda stats, count: (stats, True)
-    for kernel, finish, *_ in filter(
-        None, [accurate, family.shortcut(params, WEIGHTS.astype(x.dtype))]
-    ):
-        totals, trusted = finish(kernel.statistics(x, resp), count)
-        results.append((kernel.log_prob(x), family.maximise(params, totals, count).params, trusted))
+    accurate = Shortcut(family.kernel(params), lambda stats, count: (stats, True))
+    for path in filter(None, [accurate, family.shortcut(params, WEIGHTS.astype(x.dtype))]):
+        block = path.expand(x)
+        totals, trusted = path.finish(path.kernel.statistics(block, resp), count)
+        update = family.maximise(params, totals, count)
+        results.append((path.kernel.log_prob(block), update.params, trusted))
     return results
 
 
