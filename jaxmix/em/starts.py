@@ -173,7 +173,7 @@ def regrouped_partition(sample: Sample, fitted: Mixture, draws: Draws) -> Array:
     resp = jax.nn.softmax(joint, axis=0)
     loss = -jnp.log1p(-0.999 * resp) @ weight / weight.sum()  # if a component were dropped
     moved = jnp.arange(len(joint)) == _pick(
-        sample.active / (loss + 0.1 / sample.active.sum()), draws.choices[0]
+        sample.active / (loss + 0.1 / sample.active.sum(dtype=z.dtype)), draws.choices[0]
     )
     kept = jax.nn.softmax(jnp.where(moved[:, None], -jnp.inf, joint), axis=0)
 
