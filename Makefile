@@ -31,8 +31,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
+# REFERENCE= names a folder of public clustering sets. Without it, simulated ones stand in.
 bench: $(VENV)/.bench
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark $(if $(REFERENCE),--reference "$(REFERENCE)")
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

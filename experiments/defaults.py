@@ -3,8 +3,6 @@
 import argparse
 import functools
 import json
-import subprocess
-import sys
 import warnings
 
 import jax
@@ -17,10 +15,6 @@ from experiments import common
 from experiments.benchmark.workloads import Shape, gaussian
 
 KEYS = 5
-SCRIPTS = {
-    "jaxmix": "import jaxmix as jm; print(jm.fit(jm.MultivariateNormal(), {x}, 2))",
-    "scikit-learn": "from sklearn.mixture import GaussianMixture as G; print(G(2).fit({x}).means_)",
-}
 
 
 def sklearn_default(x: np.ndarray, k: int, seed: int = 0) -> float:
@@ -84,21 +78,8 @@ def large(_: argparse.Namespace) -> None:
     common.show("Default fits at 200,000 × 8, K=8", header, rows)
 
 
-def first_fit(_: argparse.Namespace) -> None:
-    x = f"np.array({jm.datasets.old_faithful().tolist()})"
-    times: dict[str, list[float]] = {name: [] for name in SCRIPTS}
-    for _ in range(5):
-        for name, script in SCRIPTS.items():
-            command = [sys.executable, "-c", "import numpy as np; " + script.format(x=x)]
-            run = functools.partial(subprocess.run, command, check=True, capture_output=True)
-            times[name].append(common.timed(run)[0])
-    ours, peer = (np.median(seconds) for seconds in times.values())
-    title = "A new process fits Old Faithful, median s"
-    common.show(title, [*SCRIPTS, "ratio"], [[ours, peer, ours / peer]])
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (optima, acceleration, large, first_fit)}
+    parts = {part.__name__: part for part in (optima, acceleration, large)}
     parser = common.parser(__doc__, reference=True)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     arguments = parser.parse_args()

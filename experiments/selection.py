@@ -1,11 +1,6 @@
-"""Choose among 14 covariance structures and 1 to 9 components, beside mclust's choice.
-
-With --time, the choice on iris is also timed in a new process, against scikit-learn's one fit.
-"""
+"""Choose among 14 covariance structures and 1 to 9 components, beside mclust's choice."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -15,17 +10,6 @@ import numpy as np
 import jaxmix as jm
 from experiments import common
 from jaxmix.families.gaussian.covariance import CODES
-
-LOAD = "import sys, time, numpy as np; x = np.loadtxt(sys.argv[1], delimiter=',', skiprows=1)\n"
-SCIKIT_LEARN = "from sklearn.mixture import GaussianMixture; GaussianMixture(3).fit(x)"
-SELECT = f"""
-import jax, jaxmix as jm
-jax.config.update("jax_enable_x64", True)
-for _ in range(int(sys.argv[2])):
-    began = time.perf_counter()
-    jm.select([jm.MultivariateNormal(code) for code in {CODES}], x, range(1, 10))
-print(time.perf_counter() - began)
-"""
 
 
 def compare(reference: Path, out: Path) -> None:
@@ -50,27 +34,10 @@ def compare(reference: Path, out: Path) -> None:
     common.save_figure(figure, out, "selection")
 
 
-def time_iris(reference: Path) -> None:
-    def run(script: str, calls: int = 1) -> str:
-        command = [sys.executable, "-c", LOAD + script, str(reference / "iris.csv"), str(calls)]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-    baseline, _ = common.timed(lambda: run(SCIKIT_LEARN), repeats=3)
-    first, _ = common.timed(lambda: run(SELECT))
-    header = ["scikit-learn, new process", "select, new process", "ratio", "select, second call"]
-    common.show(
-        "Seconds on iris", header, [[baseline, first, first / baseline, float(run(SELECT, 2))]]
-    )
-
-
 def main() -> None:
-    parser = common.parser(__doc__, reference=True)
-    parser.add_argument("--time", action="store_true", help="time the choice on iris")
-    arguments = parser.parse_args()
+    arguments = common.parser(__doc__, reference=True).parse_args()
     jax.config.update("jax_enable_x64", True)
     compare(arguments.reference, arguments.out)
-    if arguments.time:
-        time_iris(arguments.reference)
 
 
 if __name__ == "__main__":

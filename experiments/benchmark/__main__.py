@@ -1,4 +1,4 @@
-"""Time jaxmix's public fit beside its peers, from the same start for the same iterations."""
+"""Time jaxmix beside its peers: the default call, then the same iterations from one start."""
 
 import argparse
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import libraries, measure
+from experiments.benchmark import default_call, libraries, measure
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -165,7 +165,7 @@ def columns(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {
+    parts = {"default_call": default_call.run} | {
         part.__name__: part for part in (gaussians, datasets, counts, growth, missing, columns)
     }
     parser = common.parser(__doc__)
@@ -173,13 +173,14 @@ def main() -> None:
     parser.add_argument(
         "--peers", nargs="*", choices=list(libraries.PEERS), default=libraries.installed()
     )
+    default_call.add_arguments(parser)
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # every library warns that it was stopped early
     packages = ["jax", *(name.replace("sklearn", "scikit-learn") for name in arguments.peers)]
     print(f"jaxmix on {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
     print(", ".join(f"{name} {version(name)}" for name in packages))
     for name in arguments.parts:
+        jax.config.update("jax_enable_x64", name != "default_call")
         parts[name](arguments)
 
 
