@@ -24,21 +24,30 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return operator.index(value)
 
 
-def as_key(key: Any) -> Array:
-    """A typed PRNG key. None stands for a fixed one."""
+def seed_of(key: Any) -> Any:
+    """The uint32 words of a PRNG key, on the host unless traced. None stands for a fixed key."""
     if key is None:
-        return jax.random.key(0)
-    if getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not typed or key.ndim:
-        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}")
-    return key
+        return np.zeros(2, np.uint32)
+    if not (getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1):
+        if not _is_typed(key) or key.ndim:
+            raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}")
+        key = jax.random.key_data(key)
+    return key if is_traced(key) else np.asarray(key)
+
+
+def as_key(key: Any) -> Array:
+    """A typed PRNG key."""
+    seed = seed_of(key)
+    return key if _is_typed(key) else jax.random.wrap_key_data(jax.device_put(seed))
+
+
+def _is_typed(key: Any) -> bool:
+    return isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
 def numpy_generator(key: Any) -> np.random.Generator:
     """NumPy's generator for a key, for draws on the host that should compile nothing."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    return np.random.default_rng(seed_of(key))
 
 
 def refuse_traced(name: str, *arguments: Any, instead: str = "") -> None:

@@ -1,32 +1,17 @@
 """Small tools for arrays and pytrees, shared by every layer."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = Any
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def precise(fn: F) -> F:
-    """Trace `fn` with full-precision products: accelerators round float32 ones by default."""
-
-    @functools.wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return fn(*args, **kwargs)
-
-    return cast(F, wrapped)
-
-
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with full-precision products and the named arguments static."""
-    return lambda fn: jax.jit(precise(fn), static_argnames=static)
+_HOSTED = (np.ndarray, np.generic, int, float)
 
 
 def on_cpu() -> bool:
@@ -44,6 +29,26 @@ def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: Tree) -> Any:
+    """NumPy if every array is on the host, where it compiles nothing, and else `jax.numpy`."""
+    for tree in trees:
+        if not isinstance(tree, _HOSTED) and not all(
+            isinstance(leaf, _HOSTED) for leaf in jax.tree.leaves(tree)
+        ):
+            return jnp
+    return np
+
+
+def as_array(value: Any, dtype: Any) -> Any:
+    """A user's numbers as an array: NumPy's, which compiles nothing, unless they are traced."""
+    return jnp.asarray(value, dtype) if is_traced(value) else np.array(value, dtype)
+
+
+def placed(array: Any) -> Array:
+    """A result as a JAX array, if NumPy worked it out."""
+    return array if isinstance(array, Array) else jax.device_put(np.asarray(array, order="C"))
+
+
 def eps(like: Any) -> float:
     """The machine epsilon of an array's float type."""
     return float(jnp.finfo(like.dtype).eps)
@@ -51,23 +56,26 @@ def eps(like: Any) -> float:
 
 def along(values: Array, like: Array) -> Array:
     """Append axes to `values`, so that it broadcasts along the leading axes of `like`."""
-    return lax.expand_dims(values, range(values.ndim, like.ndim))
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
 def ratio(total: Array, count: Array) -> Array:
     """Divide along the leading axes. A total over nothing is zero and stays zero."""
-    return total / along(jnp.where(count > 0, count, 1), total)
+    return total / along(namespace(count).where(count > 0, count, 1), total)
 
 
 def safe_log(x: Array) -> Array:
     """The logarithm, with a zero derivative where it is -inf."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x == 0, -np.inf, xp.log(xp.where(x == 0, 1, x)))
 
 
 def choose(condition: Array, yes: T, no: T) -> T:
     """`where` over two pytrees; `condition` spans their leading axes."""
 
-    def leaf(a: Array, b: Array) -> Array:
+    def leaf(a: Any, b: Any) -> Any:
+        if namespace(condition, a, b) is np:
+            return np.where(along(np.asarray(condition), a), a, b)
         return lax.select(lax.broadcast_in_dim(condition, a.shape, range(condition.ndim)), a, b)
 
     return jax.tree.map(leaf, yes, no)

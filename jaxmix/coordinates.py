@@ -63,7 +63,7 @@ def share_out(
     if fixed is None:
         amounts = change(amounts)
         return amounts / amounts.sum()
-    fixed = fixed.astype(amounts.dtype)
+    fixed = jnp.asarray(fixed.astype(amounts.dtype))
     free = jnp.isnan(fixed)
     amounts = jnp.where(free, amounts, 0)
     amounts = change(jnp.where(amounts.sum() > 0, amounts, free | ~free.any()))

@@ -8,21 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import (
-    Tree,
-    along,
-    as_float_type,
-    choose,
-    compiled,
-    eps,
-    is_traced,
-    safe_log,
-    take,
-)
+from jaxmix.arrays import Tree, along, as_float_type, choose, eps, is_traced, placed, safe_log, take
+from jaxmix.core.programs import compiled
 from jaxmix.data.convert import float_type, to_float, to_table, warn_of_rounding
 from jaxmix.data.kinds import Intervals, Missing
 from jaxmix.data.rows import Rows, read_for
-from jaxmix.evaluate import responsibilities
+from jaxmix.evaluate import checked_responsibilities, responsibilities
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.cdf import invert, tails_anywhere
 from jaxmix.joint import block_responsibilities, each_row, log_total
@@ -99,7 +90,7 @@ def marginal(mixture: Mixture, columns: Any) -> Mixture:
         [[3.0, 1.0]]
     """
     index = _index(mixture, columns, "marginal")
-    return _on_columns(mixture, index, *mixture.family.marginal(mixture.params, index))
+    return _on_columns(mixture, index, *_marginal(mixture, index))
 
 
 def conditional(mixture: Mixture, columns: Any, values: Any) -> Mixture:
@@ -124,7 +115,7 @@ def conditional(mixture: Mixture, columns: Any, values: Any) -> Mixture:
         raise ValueError("columns must leave at least one column to describe")
     known = marginal(mixture, index)
     values = _known_values(known, values, len(index))
-    weights = responsibilities(known, values[None])[0]
+    weights = placed(checked_responsibilities(known, values[None])[0])
     family, params = _conditional(mixture, index, values)
     return _on_columns(mixture, others, family, params).replace(weights=weights)
 
@@ -146,7 +137,7 @@ def impute(mixture: Mixture, x: Any) -> Array:
     filled = each_row(_impute, *read_for(mixture, x))
     if not is_traced(filled) and np.isnan(filled).any():
         responsibilities(mixture, x)  # names the row, if the cause is one that has no density
-    return filled.reshape(np.shape(x.x) if hasattr(x.x, "shape") else filled.shape)
+    return placed(filled.reshape(np.shape(x.x) if hasattr(x.x, "shape") else filled.shape))
 
 
 def _univariate(mixture: Mixture, values: Any, name: str) -> tuple[Mixture, Any]:
@@ -271,6 +262,11 @@ def _code(value: Any, categories: tuple[str, ...] | None) -> Any:
     if value not in categories:
         raise ValueError(f"no category {value!r}: the column has {categories}")
     return categories.index(value)
+
+
+@compiled("index")
+def _marginal(mixture: Mixture, index: tuple[int, ...]) -> tuple[Family, Tree]:
+    return mixture.family.marginal(mixture.params, index)
 
 
 @compiled("index")

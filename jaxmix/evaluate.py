@@ -3,23 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmix.arguments import as_key, whole_number
-from jaxmix.arrays import compiled, is_traced
-from jaxmix.data.blocks import bucketed
-from jaxmix.data.mesh import Spread, first_true
-from jaxmix.data.rows import Data, Rows, read_for
-from jaxmix.joint import (
-    add_rows,
-    block_joint,
-    block_log_likelihood,
-    block_log_prob,
-    block_responsibilities,
-    each_row,
-)
+from jaxmix.arrays import is_traced, namespace, placed, take
+from jaxmix.core.programs import compiled, is_eager
+from jaxmix.data.blocks import rounded_up
+from jaxmix.data.mesh import first_true
+from jaxmix.data.rows import Data, read_for
+from jaxmix.joint import from_joint, log_total, shares, total
 from jaxmix.mixture import Mixture, check_mixture
+from jaxmix.spares import room_for, with_spares
 
 
 def log_prob(mixture: Mixture, x: Any) -> Array:
@@ -37,7 +32,7 @@ def log_prob(mixture: Mixture, x: Any) -> Array:
         >>> np.round(np.exp(jm.log_prob(mixture, [0, 1])), 3)
         array([0.568, 0.135]...)
     """
-    return each_row(block_log_prob, *read_for(mixture, x, in_support=False))
+    return placed(from_joint(log_total, *read_for(mixture, x, in_support=False)))
 
 
 def log_likelihood(
@@ -57,7 +52,7 @@ def log_likelihood(
         -6.0
     """
     mixture, data = read_for(mixture, x, sample_weight, labels)
-    return _log_likelihood(mixture, bucketed(data), data.spread)
+    return placed(total(log_total, mixture, data))
 
 
 def responsibilities(mixture: Mixture, x: Any) -> Array:
@@ -68,9 +63,14 @@ def responsibilities(mixture: Mixture, x: Any) -> Array:
         >>> np.round(np.asarray(jm.responsibilities(mixture, [0.0])), 2)
         array([[0.25, 0.75]]...)
     """
-    resp = each_row(block_responsibilities, *read_for(mixture, x))
+    return placed(checked_responsibilities(mixture, x))
+
+
+def checked_responsibilities(mixture: Mixture, x: Any) -> Any:
+    """`responsibilities`, left in NumPy if that is where they were worked out."""
+    resp = from_joint(shares, *read_for(mixture, x))
     if not is_traced(resp):
-        refuse_impossible_rows(jnp.isnan(resp[:, 0]))
+        refuse_impossible_rows(resp[:, 0] != resp[:, 0])
     return resp
 
 
@@ -95,11 +95,11 @@ def predict(mixture: Mixture, x: Any, rule: str = "posterior") -> Array:
         raise ValueError(f"rule must be 'posterior' or 'density', not {rule!r}")
     mixture, data = read_for(mixture, x)
     if rule == "density":
-        mixture = mixture.replace(weights=jnp.sign(mixture.weights))
-    labels = each_row(_predict, mixture, data)
+        mixture = mixture.replace(weights=namespace(mixture).sign(mixture.weights))
+    labels = from_joint(_likeliest, mixture, data)
     if not is_traced(labels):
         refuse_impossible_rows(labels < 0)
-    return labels
+    return placed(labels)
 
 
 def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
@@ -115,13 +115,21 @@ def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
         ((100,), (100,))
     """
     check_mixture(mixture)
-    return _sample(as_key(key), mixture, whole_number(n, "n", 0))
+    key, n = as_key(key), whole_number(n, "n", 0)
+    # Draws are made for a whole bucket, traced or not, so that both give the same rows.
+    size, bare = rounded_up(n), Mixture(mixture.family, mixture.weights, mixture.params)
+    if not is_eager(key, mixture):
+        return take(_sample(key, bare, size), slice(n))
+    cells = size * (4 + (mixture.family.width(mixture.params) or 1))
+    bare = with_spares(bare, room_for(mixture.family, len(mixture.weights), cells))
+    drawn = jax.device_get(_sample.sized(cells)(key, bare, size))
+    return jax.device_put(take(drawn, slice(n)))
 
 
 def name_impossible_row(mixture: Mixture, data: Data) -> None:
     """Raise `ValueError` if a concrete result is not finite because of some rows that count."""
     working = Mixture(data.family, mixture.weights, mixture.params)
-    possible = jnp.isfinite(each_row(block_log_prob, working, data))
+    possible = abs(from_joint(log_total, working, data)) < np.inf
     if possible.any():
         refuse_impossible_rows(~possible & (data.rows.weight > 0))
 
@@ -135,14 +143,8 @@ def refuse_impossible_rows(impossible: Array) -> None:
         )
 
 
-@compiled("spread")
-def _log_likelihood(mixture: Mixture, rows: Rows, spread: Spread | None) -> Array:
-    return add_rows(block_log_likelihood, mixture, rows, spread)
-
-
-def _predict(mixture: Mixture, block: Rows) -> Array:
-    joint = block_joint(mixture, block)
-    return jnp.where(joint.max(0) > -jnp.inf, joint.argmax(0), -1)
+def _likeliest(joint: Any) -> Any:
+    return namespace(joint).where(joint.max(0) > -np.inf, joint.argmax(0), -1)
 
 
 @compiled("n")

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix import text
-from jaxmix.arrays import Tree, is_traced
+from jaxmix.arrays import Tree, as_array, is_traced, placed
 from jaxmix.families.base import Family, check_family
 from jaxmix.supports import simplex
 
@@ -58,20 +58,20 @@ class Mixture:
             1    0.75     4   2
         """
         check_family(family)
+        given = [a for a in jax.tree.leaves((weights, params)) if hasattr(a, "dtype")]
+        floats = [a.dtype for a in given if jnp.issubdtype(a.dtype, jnp.floating)]
+        single = floats and all(dtype.itemsize <= 4 for dtype in floats)
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+        weights = as_array(weights, dtype)
+        if weights.ndim != 1 or not weights.size or family.size not in (None, weights.size):
+            raise ValueError(
+                f"weights must have shape ({family.size or 'K'},), not {weights.shape}"
+            )
         with jax.ensure_compile_time_eval():
-            given = [a for a in jax.tree.leaves((weights, params)) if hasattr(a, "dtype")]
-            floats = [a.dtype for a in given if jnp.issubdtype(a.dtype, jnp.floating)]
-            single = floats and all(dtype.itemsize <= 4 for dtype in floats)
-            dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
-            weights = jnp.asarray(weights, dtype)
-            if weights.ndim != 1 or not weights.size or family.size not in (None, weights.size):
-                raise ValueError(
-                    f"weights must have shape ({family.size or 'K'},), not {weights.shape}"
-                )
             mixture = cls(family, weights, family.create(params, len(weights), dtype))
             if not is_traced(mixture):
                 mixture.validate()
-        return mixture
+            return map_estimates(placed, mixture)
 
     def validate(self) -> None:
         """Raise `ValueError`, naming the field, if a concrete value is invalid."""

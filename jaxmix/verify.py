@@ -11,13 +11,15 @@ from jax import Array
 
 from jaxmix import text
 from jaxmix.arguments import numpy_generator, refuse_traced, whole_number
-from jaxmix.arrays import compiled, ratio
+from jaxmix.arrays import ratio
 from jaxmix.ascent import Slope, ascend
 from jaxmix.coordinates import chart
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.kinds import Intervals, Missing
 from jaxmix.data.rows import Data, Rows, read
 from jaxmix.em import request, starts
+from jaxmix.em.partitions import Cloud
 from jaxmix.em.steps import m_step, q_function
 from jaxmix.families.base import Family
 from jaxmix.joint import block_responsibilities
@@ -159,13 +161,14 @@ def _compare(
 def _soft_partition(family: Family, rows: Rows, uniforms: Array) -> tuple[Mixture, Array]:
     """A start from K overlapping slices along a random direction, and its responsibilities."""
     k = len(uniforms)
-    sample = starts.Sample.of(family, without_garbage(rows), jnp.ones(k, bool))
-    z = jnp.cos(jnp.arange(len(sample.features)) * uniforms[0]) @ sample.features
+    rows, active = without_garbage(rows), jnp.ones(k, bool)
+    z = Cloud.of(starts.features(family, rows.x), rows.weight, None, active).z
+    z = jnp.cos(jnp.arange(len(z)) * uniforms[0]) @ z
     z = ratio(z, jnp.sqrt(z**2 @ rows.weight / rows.weight.sum()))
     centres = 2 * (jnp.arange(k) + 0.25 + uniforms / 2) / k - 1
     nearness = jax.nn.softmax(-k * (z[None] - centres[:, None]) ** 2, axis=0)
-    start = starts.from_partition(sample, nearness)
-    return start, block_responsibilities(start, sample.block).T
+    start = starts.from_partition(family, rows, active, nearness)
+    return start, block_responsibilities(start, rows._replace(x=rows.x.T)).T
 
 
 @compiled()

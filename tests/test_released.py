@@ -241,8 +241,11 @@ STREAMS = {
 def test_a_checkpoint_resumes_to_the_optimum(name, tmp_path):
     stream, path = STREAMS[name], tmp_path / "fit.npz"
     shutil.copyfile(FOLDER / "checkpoints" / f"{name}.npz", path)  # resuming writes to it
-    (fit, reads), (afresh, all_reads) = stream.fit(path), stream.fit()
-    assert reads < all_reads
+    with np.load(path) as saved:
+        made = next(int(saved[key]) for key in saved if key.endswith(".passes"))
+    (fit, reads), (afresh, _) = stream.fit(path), stream.fit()
+    assert made > 1
+    assert reads == 2 + (fit.n_iter + 1) - made  # two checks, and only the passes that were left
     assert fit.status == jm.Status.CONVERGED
     assert fit.mixture.weights.dtype == (np.float64 if stream.x64 else np.float32)
     assert_allclose(fit.log_likelihood, stream.optimum, rtol=1e-8 if stream.x64 else 1e-5)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, choose, on_cpu, take, zeros_of
+from jaxmix.arrays import Tree, choose, namespace, on_cpu, take, zeros_of
 from jaxmix.data.mesh import Spread, join_shards
 from jaxmix.data.rows import Data, Rows
 from jaxmix.mixture import Mixture
@@ -17,16 +17,24 @@ from jaxmix.mixture import Mixture
 T = TypeVar("T")
 
 _SMALLEST_BUCKET = 128
-_LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
+LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
 
 
 def bucket(n: int) -> int:
     """The length to pad n rows to, so that data of similar lengths shares compiled code."""
-    if n > _LARGEST_BUCKET:
-        return n
+    return n if n > LARGEST_BUCKET else rounded_up(n)
+
+
+def rounded_up(n: int) -> int:
+    """The next power of two, or from 4,096 on the next multiple of an eighth of it."""
     power = max(_SMALLEST_BUCKET, 1 << (n - 1).bit_length())
     unit = power if n <= 4096 else power // 8
     return -(-n // unit) * unit
+
+
+def work(rows: Rows, k: int) -> int:
+    """About how many numbers a pass with k components touches."""
+    return k * (rows.x.size + 4 * len(rows.weight))
 
 
 def pad_rows(rows: Rows, n: int) -> Rows:
@@ -57,7 +65,7 @@ def _stand_in(rows: Rows, spread: Spread | None) -> Rows:
 
 def _overwritten(rows: Rows, keep: Array, stand_in: Rows) -> Rows:
     new = jax.tree.map(
-        lambda a, one: choose(keep, a, jnp.broadcast_to(one, a.shape)), rows, stand_in
+        lambda a, one: choose(keep, a, namespace(a).broadcast_to(one, a.shape)), rows, stand_in
     )
     return new._replace(weight=rows.weight)
 

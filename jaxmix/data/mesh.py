@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmix.arrays import Tree, compiled, is_traced
+from jaxmix.arrays import Tree, is_traced
+from jaxmix.core.programs import compiled
 
 T = TypeVar("T")
 

@@ -94,6 +94,8 @@ def read_for(
     k = len(mixture.weights)
     data = read(mixture.family, x, sample_weight, labels, k=k, like=mixture, **options)
     working = Mixture(data.family, mixture.weights, mixture.params)
+    if data.on_host and not is_traced(working):
+        working = jax.tree.map(np.asarray, working)
     return working.astype(data.rows.x.dtype), data
 
 

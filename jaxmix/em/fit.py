@@ -1,5 +1,6 @@
 """`fit`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,18 +8,20 @@ import numpy as np
 from jax import Array
 
 from jaxmix.arrays import is_traced
-from jaxmix.data.blocks import bucketed
+from jaxmix.core.programs import is_eager
 from jaxmix.data.rows import Data, read
 from jaxmix.em import request
+from jaxmix.em.batch import solve_lane, solve_one
 from jaxmix.em.implicit import as_optimum
-from jaxmix.em.lanes import solve_alone, solve_in_lanes
+from jaxmix.em.problem import Job
 from jaxmix.em.progress import solve_with_progress
 from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
-from jaxmix.em.solve import Plan, Problem
 from jaxmix.evaluate import name_impossible_row
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
+
+_USUAL_HISTORY = 2048  # entries
 
 
 def fit(
@@ -50,7 +53,8 @@ def fit(
             and `"range"` (uniform draws over the data's range) finish every start. Components
             come back sorted by their mean in the first column. From a `Mixture` there is one run,
             and components keep their order, as they do with `labels`.
-        n_init: The number of starts. By default up to 48 for `"auto"`, and 4 for the others.
+        n_init: The number of starts. By default `"auto"` stops once independent starts agree, at
+            48 at most, and the others make 4.
         sample_weight: Frequencies (n,). A weight of 3 is three rows, and 0 is no row.
         labels: The component (n,) of the rows where it is known, and -1 elsewhere.
         tol: Where to stop; 1e-7 for `"likelihood"` and 1e-6 for `"parameters"`. 0 never stops.
@@ -75,26 +79,67 @@ def fit(
         >>> np.round(np.asarray(fit.mixture.weights), 3), bool(fit.converged)
         (array([0.356, 0.644]...), True)
     """
+    return _fit(**locals())
+
+
+def fit_often(family: Family, x: Any, k: int | None, **options: Any) -> Fit:
+    """`fit` for an estimator, which is usually refitted with other K: they share faster code."""
+    return _fit(family, x, k, **(fit.__kwdefaults__ | options), largest=8, repeats=8)
+
+
+def _fit(
+    family: Family,
+    x: Any,
+    k: Any,
+    *,
+    key: Any,
+    init: Any,
+    n_init: Any,
+    sample_weight: Any,
+    labels: Any,
+    tol: Any,
+    max_iter: Any,
+    stop: str,
+    accelerate: bool,
+    history: Any,
+    progress: bool,
+    **sharing: int,
+) -> Fit:
     k = request.component_count(family, k, init)
     like = init if isinstance(init, Mixture) else None
     data = read(family, x, sample_weight, labels, k=k, like=like)
     request.refuse_too_little(data, k, weighted=sample_weight is not None)
     options = request.loop_options(data.rows.x.dtype, tol, max_iter, stop, accelerate, history)
-    problem, plan = request.pose(data, k, key, init, n_init, options)
-    result = labelled(_run(problem, data, plan, progress), family, data)
-    return result if is_traced(result) else _reported(result, data)
-
-
-def _run(problem: Problem, data: Data, plan: Plan, progress: bool) -> Fit:
-    rows = bucketed(request.as_histogram(data))
-    if not is_traced(problem, rows, jax.device_put(0)):  # a tracer under jit, even for known data
-        return (solve_with_progress if progress else solve_alone)(problem, rows, plan)
+    eager = is_eager(data.family, data.rows, key, like, options)
+    job = request.pose(
+        request.as_histogram(data), k, key, init, n_init, options, spares=eager, **sharing
+    )
+    if eager:
+        result = solve_with_progress(job) if progress else _solve_eagerly(job)
+        return _reported(labelled(result, family, data), data)
     if progress:
         raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
+    return labelled(_solve_traced(job), family, data)
+
+
+def _solve_eagerly(job: Job, entries: int = _USUAL_HISTORY) -> Fit:
+    """A history takes the room that a usual run needs, whatever `max_iter` allows."""
+    options = job.problem.options
+    if options.history:
+        needed = 1 << (options.history - 1).bit_length() if options.history_of_params else entries
+        options = dataclasses.replace(options, history=min(needed, entries))
+    result = solve_one(job._replace(problem=job.problem._replace(options=options))).fit
+    if options.history and result.n_iter >= options.history:
+        return _solve_eagerly(job, 2 << int(result.n_iter).bit_length())
+    return result
+
+
+def _solve_traced(job: Job) -> Fit:
+    problem, rows, plan, _ = job
     frozen = jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (problem, rows)
     )
-    result = solve_in_lanes(frozen[0], frozen[1], plan)
+    result = solve_lane(frozen[0], frozen[1], plan).fit
     found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
     weights, params, log_likelihood = as_optimum(plan.spread, found, problem.family, rows)
     mixture = result.mixture.replace(weights=weights, params=params)

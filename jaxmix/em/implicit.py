@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, compiled, precise
+from jaxmix.arrays import Tree
 from jaxmix.coordinates import chart
+from jaxmix.core.programs import compiled, precise
 from jaxmix.data.mesh import Spread
 from jaxmix.data.rows import Rows
 from jaxmix.families.base import Family

@@ -31,6 +31,7 @@ _FRESH, _PLAIN, _JUMP, _TRIAL = range(4)
 _EMPTY = 0.01  # rows; a component with less is empty
 _SLOWEST = 1e4  # caps 1 / (1 - rate), which is infinite when two steps round to the same length
 _STRIKES = 4
+_FAIR_TRIAL = 6  # passes
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +41,7 @@ class Options:
 
     tol: Any
     max_iter: Any
+    hopeless: Any  # a run that is still below this log-likelihood after a few passes ends
     stop: str = field(default="likelihood", metadata={"static": True})
     accelerate: bool = field(default=True, metadata={"static": True})
     history: int = field(default=0, metadata={"static": True})  # the number of entries to keep
@@ -168,7 +170,8 @@ def advance(state: State, totals: Totals, options: Options) -> State:
         nearer = _at(state.kept, state.kept.free + excess / 4)
         new = new._replace(point=choose(verdict.overshot, nearer, new.point))
 
-    status = jnp.where(state.passes >= options.max_iter, int(Status.MAX_ITER), RUNNING)
+    hopeless = (state.passes >= _FAIR_TRIAL) & (new.log_likelihood < options.hopeless)
+    status = jnp.where(hopeless | (state.passes >= options.max_iter), int(Status.MAX_ITER), RUNNING)
     status = jnp.where(settled & (state.passes > 0), int(Status.CONVERGED), status)
     status = jnp.where(verdict.failed, int(Status.NOT_FINITE), status)
     return _recorded(new._replace(status=status.astype(jnp.int32)), state.passes)

@@ -3,25 +3,37 @@
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmix.core.programs import compiled
+from jaxmix.data.blocks import work
+from jaxmix.data.mesh import Spread, on_shards
 from jaxmix.data.rows import Rows
-from jaxmix.em.loop import RUNNING, State
-from jaxmix.em.result import Fit
-from jaxmix.em.solve import Plan, Problem, close_run, open_run, resume
+from jaxmix.em import run
+from jaxmix.em.loop import RUNNING, Options, State
+from jaxmix.em.problem import Job
+from jaxmix.em.result import Fit, conclude, without_spares
+from jaxmix.em.solve import find_start
 from jaxmix.status import Status
 
 _REFRESH = 0.25  # seconds
 _WIDTH = 24
 
 
-def solve_with_progress(problem: Problem, rows: Rows, plan: Plan) -> Fit:
+open_run = compiled()(run.begin)
+close_run = compiled()(conclude)
+
+
+def solve_with_progress(job: Job) -> Fit:
     """`solve`, in stretches of a few passes. Ctrl-C returns the best point so far."""
-    rows = rows if plan.spread else jax.device_put(rows)
+    problem, rows, plan, k = job
     print("\rEM: choosing a start", end="", file=sys.stderr, flush=True)
-    stretch = 1
+    state = open_run(*find_start(problem, rows, plan), problem.options)
+    rows = rows if plan.spread else jax.device_put(rows)
+    resume, stretch = _resume.sized(work(rows, len(problem.active))), 1
 
     def go_on(state: State) -> State:
         nonlocal stretch
@@ -30,9 +42,17 @@ def solve_with_progress(problem: Problem, rows: Rows, plan: Plan) -> Fit:
         stretch *= 2 if time.perf_counter() - began < _REFRESH else 1
         return state
 
-    state = open_run(problem, rows, plan)
     state = drive(state, go_on, int(problem.options.max_iter), progress=True)
-    return close_run(state, plan.sort)
+    return without_spares(jax.device_get(close_run(state, problem.sort)), k)
+
+
+@compiled("spread")
+def _resume(state: State, rows: Rows, options: Options, until: Any, spread: Spread | None) -> State:
+    def local(shared: tuple[State, Options, Any], rows: Rows) -> State:
+        state, options, until = shared
+        return run.go_on(state, rows, options, spread, until)
+
+    return on_shards(local, spread, (state, options, until), rows)
 
 
 def drive(state: State, go_on: Callable[[State], State], max_iter: int, progress: bool) -> State:

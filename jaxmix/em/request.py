@@ -5,16 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmix.arguments import as_key, whole_number
-from jaxmix.arrays import is_traced
+from jaxmix.arguments import seed_of, whole_number
+from jaxmix.arrays import is_traced, on_cpu
+from jaxmix.data.blocks import bucketed, work
 from jaxmix.data.rows import Data, Rows
-from jaxmix.em import search
 from jaxmix.em.loop import Options
-from jaxmix.em.solve import Plan, Problem
+from jaxmix.em.problem import Job, Plan, Problem
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture, check_mixture
+from jaxmix.spares import room_for, with_spares
 
+INITS = ("auto", "kmeans++", "range")
 MAX_ITER = 2000
+_PLAIN_STARTS = 4
 _TOLERANCES = {"likelihood": 1e-7, "parameters": 1e-6}
 
 
@@ -23,8 +26,8 @@ def component_count(family: Family, k: Any, init: Any) -> int:
     check_family(family)
     if not isinstance(init, str):
         check_mixture(init)
-    elif init not in search.INITS:
-        raise ValueError(f"init must be a Mixture or one of {search.INITS}, not {init!r}")
+    elif init not in INITS:
+        raise ValueError(f"init must be a Mixture or one of {INITS}, not {init!r}")
     sources = {
         "k": None if k is None else whole_number(k, "k", 1),
         "the family": family.size,
@@ -78,6 +81,7 @@ def loop_options(
     return Options(
         tol.astype(dtype) if is_traced(tol) else np.asarray(tol, dtype),
         max_iter.astype(np.int32) if is_traced(max_iter) else np.asarray(max_iter, np.int32),
+        np.asarray(-np.inf, dtype),
         stop,
         bool(accelerate),
         max_iter + 1 if history else 0,
@@ -86,22 +90,47 @@ def loop_options(
 
 
 def pose(
-    data: Data, k: int, key: Any, init: Any, n_init: Any, options: Options
-) -> tuple[Problem, Plan]:
-    """Check how to start, and split the call into what is traced and what is static."""
+    data: Data,
+    k: int,
+    key: Any,
+    init: Any,
+    n_init: Any,
+    options: Options,
+    *,
+    spares: bool = True,
+    largest: int = 0,
+    repeats: int = 1,
+) -> Job:
+    """Check how to start, and split the call into what is traced and what is static.
+
+    Args:
+        data: The rows.
+        k: The number of components.
+        key: As in `fit`.
+        init: As in `fit`.
+        n_init: As in `fit`.
+        options: How to iterate.
+        spares: Whether to add components, so that nearby K share a program.
+        largest: The greatest K that the caller is going to ask for, if it knows.
+        repeats: About how many such fits it is going to make.
+    """
     n_init = None if n_init is None else whole_number(n_init, "n_init", 1)
+    seed, rows, start, room = seed_of(key), bucketed(data), None, k
+    if spares and init != "range":
+        many = repeats if not largest else 1  # many fits of one K are worth a program of their own
+        room = room_for(data.family, k, many * work(rows, 1), largest)
+    active: Any = np.arange(room) < k
     if isinstance(init, Mixture):
         if n_init not in (None, 1):
             raise ValueError("there is one run from a Mixture, so n_init must be 1 or None")
-        if key is not None:
-            as_key(key)
-        start = _start(data, init)
-        active = start.weights > 0 if is_traced(start.weights) else np.asarray(start.weights) > 0
-        plan = Plan("given", 1, False, data.spread)
-        return Problem(data.family, active, start, None, options), plan
-    n_init = n_init or search.default_starts(init, k, data.rows.x.shape)
-    plan = Plan(init, n_init, data.rows.labels is None, data.spread)
-    return Problem(data.family, np.ones(k, bool), None, as_key(key), options), plan
+        start = _start(data, init, room)
+        seed, active, init, n_init = None, start.weights > 0, "given", 1
+    elif n_init is None and (k == 1 or init != "auto"):
+        n_init = 1 if k == 1 else _PLAIN_STARTS
+    sort = np.asarray(start is None and rows.labels is None)
+    sized_for = k if data.on_host and on_cpu() else room  # a whole program serves nearby K
+    plan = Plan(init, n_init, sized_for, not is_traced(rows), data.spread, repeats)
+    return Job(Problem(data.family, active, start, seed, sort, options), rows, plan, k)
 
 
 def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
@@ -147,10 +176,11 @@ def as_histogram(data: Data) -> Data:
     return data._replace(rows=Rows(values[seen].astype(x.dtype), frequency[seen].astype(x.dtype)))
 
 
-def _start(data: Data, init: Mixture) -> Mixture:
+def _start(data: Data, init: Mixture, room: int) -> Mixture:
     """`init` as a mixture of the family being fitted, whose parameters it must have."""
     ranks = [[s.ndim for s in jax.tree.leaves(f.supports)] for f in (init.family, data.family)]
     same = len({jax.tree.structure(init.params), jax.tree.structure(data.family.supports)}) == 1
     if not same or ranks[0] != ranks[1] or init.family.row_ndim != data.family.row_ndim:
         raise ValueError(f"init is a mixture of {init.family}, whose parameters the family lacks")
-    return Mixture(data.family, init.weights, init.params).astype(data.rows.x.dtype)
+    start = Mixture(data.family, init.weights, init.params)
+    return (start if is_traced(start) else with_spares(start, room)).astype(data.rows.x.dtype)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmix import text
 from jaxmix.data.rows import Data
 from jaxmix.em.loop import History, State
-from jaxmix.families.base import Family
+from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.status import Status, warn
 
@@ -63,12 +63,11 @@ class Fit:
         return f"{self.mixture!r}\n{summary}: {self.message}{detail}"
 
 
-def conclude(state: State, sort: bool) -> Fit:
+def conclude(state: State, sort: Any) -> Fit:
     """The fit that a finished loop stands for, with its components sorted if they may be."""
     mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
     family = mixture.family
-    if sort and family.exchangeable and len(collapsed) > 1:
-        order = jnp.argsort(jnp.where(state.active, family.location(mixture.params), jnp.nan))
+    if (order := _order(mixture, state.active, sort)) is not None:
         mixture = mixture.replace(
             weights=mixture.weights[order], params=family.reorder(mixture.params, order)
         )
@@ -89,18 +88,44 @@ def conclude(state: State, sort: bool) -> Fit:
     )
 
 
-def labelled(result: Fit, family: Family, data: Data) -> Fit:
+def _order(mixture: Mixture, active: Array, sort: Any) -> Array | None:
+    if not mixture.family.exchangeable or len(active) == 1:
+        return None
+    try:
+        location = mixture.family.location(mixture.params)
+    except UndefinedError:
+        return None
+    location = jnp.where(active & ~jnp.isnan(location), location, jnp.inf)
+    # Each component's place is the number before it, which compiles faster than a sort.
+    index = jnp.arange(len(active), dtype=jnp.int32)
+    a, b = location[:, None], location[None]
+    place = ((b < a) | ((b == a) & (index[None] < index[:, None]))).sum(1, dtype=jnp.int32)
+    return jnp.where(sort, ((place[None] == index[:, None]) * index[None]).max(1), index)
+
+
+def without_spares(fit: Fit, k: int) -> Fit:
+    """A fit of NumPy arrays, with only its first k components."""
+    if k == len(fit.collapsed):
+        return fit
+    history = fit.history
+    if history is not None:
+        history = History(history[0], *jax.tree.map(lambda a: a[:, :k], history[1:]))
+    mixture = map_estimates(lambda a: a[:k], fit.mixture)
+    return fit.replace(mixture=mixture, collapsed=fit.collapsed[:k], history=history)
+
+
+def labelled(result: Fit, family: Family | None, data: Data) -> Fit:
     """A fit with the caller's own family, and the names of the data's columns."""
     names = {"columns": data.columns, "categories": data.categories}
     return result.replace(mixture=result.mixture.replace(family=family, **names))
 
 
 def without_padding(fit: Fit) -> Fit:
-    """A concrete fit, with its history cut to the passes that were made."""
-    used = slice(int(fit.n_iter) + 1)
-    return fit.replace(
-        history=jax.tree.map(lambda a: jax.device_put(np.asarray(a)[used]), fit.history)
-    )
+    """A concrete fit on the device, with its history cut to the passes that were made."""
+    history = jax.tree.map(lambda a: np.asarray(a)[: int(fit.n_iter) + 1], fit.history)
+    bare = fit.replace(mixture=fit.mixture.replace(family=None), history=history)
+    placed = jax.device_put(bare)
+    return placed.replace(mixture=placed.mixture.replace(family=fit.mixture.family))
 
 
 def tally(status: Any) -> str:

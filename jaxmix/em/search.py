@@ -1,214 +1,225 @@
-"""The search for the best optimum: many short runs, then the most promising to the end.
+"""The search for the best optimum: rounds of short runs until they agree, then the best to the end.
 
-The runs follow one another through a single copy of the EM loop, which keeps the compiled program
-small and lets later starts build on the best run so far.
+On the host this is a Python loop over compiled runs, which share the cores. Traced, it is one
+`while_loop` around a single copy of the run.
 """
 
 import dataclasses
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxmix.arrays import Tree, along, choose, ratio, take
-from jaxmix.data.blocks import bucket, to_blocks
-from jaxmix.data.rows import Rows
-from jaxmix.em import loop, starts
-from jaxmix.em.loop import Options, State
-from jaxmix.em.sweep import sweep
-from jaxmix.families.base import Family
+from jaxmix.arrays import choose, eps, namespace, on_cpu, take
+from jaxmix.core.flow import branch, each_lane, while_loop
+from jaxmix.data.blocks import bucket
+from jaxmix.em import partitions
+from jaxmix.em.cost import row_cost
+from jaxmix.em.loop import Options
+from jaxmix.em.problem import Plan
+from jaxmix.em.ranking import ABSENT, FAILED, SOUND, Standing
+from jaxmix.em.run import Outcome
+from jaxmix.em.stages import Stages
 from jaxmix.mixture import Mixture
-from jaxmix.status import Status
+from jaxmix.numerics.draws import fold
 
-INITS = ("auto", "kmeans++", "range")
+_ROUND = 4  # starts. It is no count of cores, so that results do not depend on those.
+_ROUND_IN_STEP = 24
+_MOST_STARTS = 48
+_BUDGET = 2.4e8  # starts × rows × K × `row_cost`: under a second on one core
+_LEAST_PATIENCE, _MOST_PATIENCE = 3, 12  # bold starts; on hard problems each has an even chance
+_STALE = 24  # bold starts that an optimum must outlast if no other start finds it
 
 _BRIEF_PASSES = 30
 _BRIEF_TOL = 0.01
+_SAME = 0.1  # of log-likelihood; short runs this close have found one optimum
 _FINALISTS = 3
-_SEARCH_WORK = 1.2e7  # starts × rows × K × d^1.5: about a second on a CPU
-
-# A run in a better class beats any run in a worse one, whatever their likelihoods.
-_SOUND, _SPIKED, _COLLAPSED, _FAILED, _SPENT = range(5)
-
-
-class Standing(NamedTuple):
-    """The class and log-likelihood of a run, or of each of several."""
-
-    grade: Array
-    score: Array
-
-    def beats(self, other: "Standing") -> Array:
-        """Whether this run is the better."""
-        higher = (self.grade == other.grade) & (self.score > other.score)
-        return (self.grade < other.grade) | higher
 
 
 class Winner(NamedTuple):
-    """The best run, with its start."""
+    """A run, with its start."""
 
-    standing: Standing
     start: Mixture
-    state: State
+    outcome: Outcome
 
 
 class _Race(NamedTuple):
-    """The search between two runs: the next run's number, and each short run's start and result."""
+    """The search between two rounds. The table has an entry for each start that it may try."""
 
-    job: Array
-    best: Winner
-    entrants: Mixture
+    tried: Any
+    closing: Any  # whether the short runs are over
+    best: Winner  # among the short runs, and then among the full ones
+    starts: Mixture
     table: Standing
+    settled: Any  # whether each short run had stopped climbing
 
 
-def sample_size(k: int, d: int) -> int:
-    """The most rows that a search looks at."""
-    return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
+class Search:
+    """The starts of one problem on clean rows, and the race between them."""
 
+    def __init__(self, stages: Stages, plan: Plan) -> None:
+        self.stages, self.problem, self.rows, self.plan = stages, stages.problem, stages.rows, plan
+        self.xp, self.cloud = namespace(stages.rows), stages.cloud()
 
-def default_starts(init: str, k: int, shape: tuple[int, ...]) -> int:
-    """The number of starts for rows of this shape: many where a pass is cheap, else a few."""
-    if init != "auto" or k == 1:
-        return 1 if k == 1 else 4
-    d = math.prod(shape[1:])
-    work = min(bucket(shape[0]), sample_size(k, d)) * k * d**1.5
-    return int(min(max(_SEARCH_WORK / work, 6), 48))
+    def only_start(self) -> Mixture:
+        """The start to use when there is no choice between starts."""
+        return self._plain_start(fold(self.problem.seed, 0))
 
-
-def single_start(family: Family, rows: Rows, active: Array, key: Array, init: str) -> Mixture:
-    """The start to use when there is no choice between starts."""
-    sample = starts.Sample.of(family, rows, active)
-    return _plain_start(sample, take(sample.draws(key, 1), 0), init)
-
-
-def search(
-    family: Family,
-    rows: Rows,
-    active: Array,
-    n_rows: Array,
-    key: Array,
-    init: str,
-    n_init: int,
-    options: Options,
-) -> Winner:
-    """Run EM from `n_init` starts. Only `"auto"` cuts the less promising ones short."""
-    sample = starts.Sample.of(family, rows, active)
-    whitened, draws = sample.whitened(), sample.draws(key, n_init)
-    blank = _blank(sample, n_rows, options)
-    blocks = to_blocks(rows, blank.start)
-    n_brief = n_init if init == "auto" else 0
-    n_jobs = n_init + _FINALISTS if n_brief else n_init
-
-    def new_start(job: Array, best: Winner) -> Mixture:
-        own = take(draws, jnp.minimum(job, n_init - 1))
-        if init != "auto":
-            return _plain_start(sample, own, init)
-        regroup = (job >= (n_init + 1) // 2) & (best.standing.grade < _FAILED) & (active.sum() > 1)
-        resp = lax.cond(
-            regroup,
-            lambda: starts.regrouped_partition(sample, best.state.kept.mixture, own),
-            lambda: starts.varied_partition(sample, whitened, own, job),
+    def winner(self) -> Winner:
+        """The best full run."""
+        self.whitened = self.cloud.whitened() if self.plan.init == "auto" else None
+        start, outcome = self.stages.blank()
+        self.blank = Winner(start, outcome._replace(grade=self.xp.asarray(ABSENT, np.int32)))
+        self.size = self.plan.n_init or self._affordable()
+        # Only "auto" cuts the less promising starts short, and only if there are some to spare.
+        self.has_heats = self.plan.init == "auto" and self.size > _FINALISTS
+        self.width = min(self.size, _ROUND if on_cpu() else _ROUND_IN_STEP)
+        entries = jax.tree.map(
+            lambda a: self.xp.broadcast_to(a, (self.size, *a.shape)),
+            (self.blank.start, self.blank.outcome.standing, np.False_),
         )
-        return starts.from_partition(sample, resp)
+        race = _Race(np.int32(0), np.False_, self.blank, *entries)
+        return while_loop(self.xp, self._unfinished, self._play, race).best
 
-    def play(race: _Race) -> _Race:
-        job, best, entrants, table = race
-        brief, start = job < n_brief, new_start(job, best)
-        if n_brief:
-            slot = jnp.where(brief, job, _leader(table))
-            start = choose(brief, start, take(entrants, slot))
-        limits = _cut_short(options, brief)
-        state = loop.begin(start, active, n_rows, limits)
-        state = loop.run(state, lambda mixture: sweep(mixture, blocks), limits)
-        standing = _standing(state, math.prod(rows.x.shape[1:]))
-        leads = standing.beats(best.standing) | (job == n_brief)  # only a full run may win
-        if n_brief:
-            entrants = jax.tree.map(lambda a, b: a.at[slot].set(b), entrants, start)
-            table = _updated(table, slot, standing, brief)
-        return _Race(job + 1, choose(leads, Winner(standing, start, state), best), entrants, table)
+    def _play(self, race: _Race) -> _Race:
+        """One round: new starts, or the finalists among the old ones."""
+        xp = self.xp
+        slots, joint, final = race.tried + xp.arange(self.width, dtype=np.int32), None, np.False_
+        if self.has_heats:
+            blank = xp.zeros((len(self.cloud.active), len(self.rows.weight)), self.cloud.z.dtype)
+            fitted, wanted = race.best.outcome.fit.mixture, ~race.closing & (race.tried > 0)
+            joint = branch(wanted, lambda: self.stages.joint(fitted), lambda: blank)
+            final = branch(wanted, lambda: self._decided(race, joint), lambda: race.closing)
+        slots, live, spent = branch(
+            final, lambda: self._finalists(race), lambda: (slots, slots < self.size, race.table)
+        )
 
-    def unfinished(race: _Race) -> Array:
-        if not n_brief:
-            return race.job < n_jobs
+        def lane(index: Any, on: Any) -> Winner:
+            slot = slots[index]
+            old = lambda: take(race.starts, slot)  # noqa: E731
+            start = branch(final, old, lambda: self._new_start(slot, race, joint))
+            options = self._limits(race, brief=~final & self.has_heats, on=on)
+            return Winner(start, self.stages.run(start, options))
+
+        runs = each_lane(lane, live, self.blank)
+        best = take(runs, runs.outcome.standing.leader())
+        leads = best.outcome.standing.beats(race.best.outcome.standing) | (final & ~race.closing)
+        lane_of = xp.arange(self.size, dtype=np.int32) - race.tried
+        new = ~final & (lane_of >= 0) & (lane_of < self.width)
+        results = runs.start, runs.outcome.standing, runs.outcome.fit.converged
+        results = take(results, xp.clip(lane_of, 0, self.width - 1))
+        return _Race(
+            race.tried + new.sum(dtype=np.int32),
+            final,
+            choose(leads, best, race.best),
+            *choose(new, results, (race.starts, spent, race.settled)),
+        )
+
+    def _unfinished(self, race: _Race) -> Any:
+        if not self.has_heats:
+            return race.tried < self.size
         # If the finalists all collapsed, sound runs from further down the table get their turn.
-        grade = race.table.grade.min()
-        wanted = (race.job < n_jobs) | (grade < race.best.standing.grade)
-        return (race.job <= n_brief) | (wanted & (grade < _FAILED))
+        waiting = race.table.grade.min()
+        return ~race.closing | ((waiting < race.best.outcome.grade) & (waiting < FAILED))
 
-    entrants, table = jax.tree.map(
-        lambda a: jnp.broadcast_to(a, (n_init, *a.shape)), (blank.start, blank.standing)
-    )
-    return lax.while_loop(unfinished, play, _Race(jnp.int32(0), blank, entrants, table)).best
+    def _decided(self, race: _Race, joint: Any) -> Any:
+        """Whether more starts are not wanted, or would be unlikely to find a better optimum.
 
+        Careful k-means starts can all agree on a poor optimum, as they do in one column. So the
+        best must also outlast some bold starts: more of them where its components overlap.
+        """
+        xp, k = self.xp, self.cloud.active.sum()
+        spent = race.tried >= self.size
+        if self.plan.n_init:
+            return spent
+        slots = xp.arange(self.size)
+        twins = self._twins(race.table, race.table.leader())
+        agreeing = (twins & ~self._regroups(slots)).sum()
+        outlasted = (self._is_bold(slots) & (slots > twins.argmax()) & (slots < race.tried)).sum()
+        clear = partitions.is_clear_cut(self.cloud, joint)
+        patience = xp.where(clear, _LEAST_PATIENCE, xp.minimum(3 * k, _MOST_PATIENCE))
+        agreed = (agreeing >= xp.where(clear, 2, 3)) & (outlasted >= patience)
+        return spent | (agreed & (race.best.outcome.grade == SOUND)) | (outlasted >= _STALE)
 
-def _cut_short(options: Options, brief: Array) -> Options:
-    """The options of a short run, if this is one."""
-    tol, max_iter = options.tol, options.max_iter
-    if options.stop == "likelihood":
-        tol = jnp.where(brief, jnp.maximum(tol, _BRIEF_TOL), tol)
-    max_iter = jnp.where(brief, jnp.minimum(max_iter, _BRIEF_PASSES), max_iter)
-    return dataclasses.replace(options, tol=tol, max_iter=max_iter)
+    def _finalists(self, race: _Race) -> tuple[Any, Any, Standing]:
+        """The leaders at different optima, which may yet win, and the table without those."""
+        xp, table = self.xp, race.table
+        first = take(table, table.leader())
+        slots, live = [], []
+        for place in range(min(_FINALISTS, self.width)):
+            slot = table.leader()
+            margin = xp.where(race.settled[slot], 1, self._margin())
+            close = (table.grade[slot] == first.grade) & (table.score[slot] > first.score - margin)
+            slots.append(slot)
+            live.append((close & (first.grade < FAILED)) | (place == 0))
+            struck = live[-1] & (self._twins(table, slot) | (xp.arange(self.size) == slot))
+            table = table._replace(grade=xp.where(struck, ABSENT, table.grade))
+        idle = self.width - len(slots)
+        return xp.asarray(slots + slots[:1] * idle), xp.asarray(live + [False] * idle), table
 
+    def _twins(self, table: Standing, slot: Any) -> Any:
+        """The runs that reached the same optimum as one of them."""
+        grade, score = take(table, slot)
+        near = abs(table.score - score) < _SAME + 8 * eps(score) * abs(score)
+        return near & (table.grade == grade)
 
-def _plain_start(sample: starts.Sample, draws: starts.Draws, init: str) -> Mixture:
-    if init == "range":
-        return starts.from_range(sample, draws)
-    if len(sample.active) == 1:
-        return starts.from_partition(sample, jnp.ones_like(sample.features[:1]))
-    return starts.from_partition(sample, starts.k_means(sample, sample.features, draws))
+    def _regroups(self, slot: Any) -> Any:
+        """After the first round, every other start is a change to the best fit so far."""
+        return (slot >= self.width) & (slot % 2 == 0)
 
+    def _is_bold(self, slot: Any) -> Any:
+        """The starts that are not careful k-means: rough partitions, and regroupings."""
+        return (slot > 3) & (slot % 4 != 3)
 
-def _blank(sample: starts.Sample, n_rows: Array, options: Options) -> Winner:
-    """A winner that any run beats."""
-    resp = jnp.zeros((len(sample.active), len(sample.block.weight)), n_rows.dtype)
-    shapes = jax.eval_shape(
-        lambda: loop.begin(starts.from_partition(sample, resp), sample.active, n_rows, options)
-    )
-    state = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    return Winner(Standing(jnp.int32(_SPENT), state.log_likelihood), state.kept.mixture, state)
+    def _new_start(self, slot: Any, race: _Race, joint: Any) -> Mixture:
+        seed = fold(self.problem.seed, slot)
+        if self.plan.init != "auto":
+            return self._plain_start(seed)
 
+        def fresh() -> Any:
+            metric = self.xp.where(slot < 4, slot, slot // 4 - 1) % 3
+            cloud = partitions.in_metric(self.cloud, self.whitened, metric, seed)
+            return partitions.k_means(cloud, seed, careful=~self._is_bold(slot))
 
-def _standing(state: State, d: int) -> Standing:
-    weights = state.kept.mixture.weights
-    floored = state.kept.collapsed & (weights * state.n_rows > 0.5)  # an empty one inflates nothing
-    information = [
-        ratio(a, weights) for a in jax.tree.leaves(state.information) if len(a) == len(weights)
-    ]
-    grade = jnp.where(spikes(weights, information, state.n_rows, d).any(), _SPIKED, _SOUND)
-    grade = jnp.where(floored.any(), _COLLAPSED, grade)
-    grade = jnp.where(state.status == int(Status.NOT_FINITE), _FAILED, grade)
-    return Standing(grade.astype(jnp.int32), state.log_likelihood)
+        if self.size <= self.width:
+            return self.stages.from_partition(fresh())
+        resp = branch(
+            self._regroups(slot) & (race.best.outcome.grade < FAILED),
+            lambda: partitions.regrouped(self.cloud, joint, seed),
+            fresh,
+        )
+        return self.stages.from_partition(resp)
 
+    def _plain_start(self, seed: Any) -> Mixture:
+        if self.plan.init == "range":
+            return self.stages.from_range(self.cloud, seed)
+        if self.plan.k == 1:
+            everyone = self.xp.zeros(len(self.rows.weight), np.int32)
+            return self.stages.from_partition(partitions.indicators(self.cloud, everyone))
+        return self.stages.from_partition(partitions.k_means(self.cloud, seed))
 
-def spikes(weights: Array, information: Tree, n_rows: Array | float, d: int) -> Array:
-    """The components (K,) that owe their likelihood to a few rows that happen to line up.
+    def _limits(self, race: _Race, brief: Any, on: Any) -> Options:
+        """The options of a short run or a full one, or of a lane with nothing to do."""
+        xp, options = self.xp, self.problem.options
+        tol, max_iter = options.tol, options.max_iter
+        if options.stop == "likelihood":
+            tol = xp.where(brief, xp.maximum(tol, _BRIEF_TOL), tol)
+        max_iter = xp.where(brief, xp.minimum(max_iter, _BRIEF_PASSES), max_iter)
+        grade, score = race.best.outcome.standing
+        behind = score - 2 * self._margin()
+        return dataclasses.replace(
+            options,
+            tol=tol,
+            max_iter=xp.where(on, max_iter, 0),
+            hopeless=xp.where(brief & (grade == SOUND), behind, options.hopeless),
+        )
 
-    Such a component has few rows, and each tells far more about some parameter than the other
-    components' rows do: for a mean, that is the ratio of the variances.
-    """
-    rows = weights * n_rows
-    limit = jnp.where(rows < 3 * d + 5, math.log(100), jnp.full_like(rows, jnp.inf))
-    limit = jnp.where(rows < 2 * d + 0.5, math.log(10), limit)
-    narrow = jnp.zeros(len(weights), bool)
-    for one in jax.tree.leaves(information):
-        if len(one) == len(weights):
-            known = (one > 0) & (one < jnp.inf) & along(weights > 0, one)
-            level = jnp.log(jnp.where(known, one, 1))
-            excess = jnp.where(known, level - jnp.tensordot(weights, level, 1)[None], 0)
-            narrow |= excess.reshape(len(weights), -1).max(1) > limit
-    return narrow
+    def _margin(self) -> Any:
+        """About the most log-likelihood that a run has left to gain, after a few passes."""
+        return 5 + self.stages.n_rows / 100
 
-
-def _leader(table: Standing) -> Array:
-    scores = jnp.where(table.grade == table.grade.min(), jnp.nan_to_num(table.score), -jnp.inf)
-    return scores.argmax().astype(jnp.int32)
-
-
-def _updated(table: Standing, slot: Array, standing: Standing, brief: Array) -> Standing:
-    """Enter a short run, or strike off a finalist along with the runs that reached its optimum."""
-    here = jnp.arange(len(table.grade)) == slot
-    twins = here | (abs(table.score - table.score[slot]) < _BRIEF_TOL)
-    entered = jnp.where(here, standing.grade, table.grade)
-    grade = jnp.where(brief, entered, jnp.where(twins, _SPENT, table.grade))
-    return Standing(grade, jnp.where(brief & here, standing.score, table.score))
+    def _affordable(self) -> int:
+        """The most starts: many where a pass is cheap, and else a few."""
+        k = self.plan.k
+        cost = bucket(len(self.rows.weight)) * k * row_cost(self.blank.start, self.rows.x)
+        return _ROUND * int(np.clip(_BUDGET / cost / _ROUND, 2, _MOST_STARTS // _ROUND))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import compiled, is_traced
+from jaxmix.arrays import is_traced
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
 from jaxmix.data.convert import to_table
 from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree, along, ratio, take
+from jaxmix.arrays import Tree, along, as_array, namespace, ratio, take
 from jaxmix.families.params import Params
 from jaxmix.families.value import Value
 from jaxmix.supports import real
@@ -246,7 +246,7 @@ class Family(Value):
         supports = self.supports.as_dict()
         if set(values) != set(supports):
             raise TypeError(f"{self} takes the parameters {list(supports)}, not {list(values)}")
-        arrays = {name: jnp.asarray(values[name], dtype) for name in supports}
+        arrays = {name: as_array(values[name], dtype) for name in supports}
         for name, shape in self.shapes(arrays).items():
             if arrays[name].shape != (k, *shape):
                 raise ValueError(f"{name} must have shape {(k, *shape)}, not {arrays[name].shape}")
@@ -269,7 +269,7 @@ class Family(Value):
 
     def fixed(self, params: Tree) -> Tree:
         """Arrays like `params` of the values they are held at, with NaN where they are free."""
-        return jax.tree.map(lambda value: jnp.full_like(value, math.nan), params)
+        return jax.tree.map(lambda a: namespace(a).full_like(a, math.nan), params)
 
     def fixed_weights(self, k: int) -> Array | None:
         """The same (K,) for the weights, or None if all are free."""

@@ -1,35 +1,19 @@
 """Parameter counts and information criteria. Lower is better for every criterion."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, compiled, is_traced
-from jaxmix.data.blocks import bucketed
-from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows, read_for
+from jaxmix.arrays import Tree, is_traced, namespace, placed
+from jaxmix.core.programs import compiled
+from jaxmix.data.rows import read_for
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import owners
-from jaxmix.joint import add_rows, block_joint, log_total
+from jaxmix.joint import log_total, total
 from jaxmix.mixture import Mixture, check_mixture
-
-
-class Evidence(NamedTuple):
-    """What the criteria need to know of the rows."""
-
-    log_likelihood: Any
-    n_rows: Any  # the total sample weight
-    doubt: Any  # -Σᵢ log maxₖ γᵢₖ
-
-    def penalised(self, criterion: str, p: Any) -> Any:
-        """A criterion's value for a mixture of p parameters."""
-        log = jnp.log if isinstance(self.n_rows, jax.Array) else math.log
-        penalty = p * (2 if criterion == "aic" else log(self.n_rows))
-        return penalty - 2 * self.log_likelihood + (2 * self.doubt if criterion == "icl" else 0)
 
 
 def n_parameters(mixture: Mixture) -> Any:
@@ -47,10 +31,11 @@ def n_parameters(mixture: Mixture) -> Any:
         4
     """
     check_mixture(mixture)
+    tangents = _tangent.sized(None).eval_shape(mixture.family, mixture.params)
     if is_traced(mixture):
-        return _count(mixture, jnp).round().astype(int)
+        return _count(mixture, tangents, jnp).round().astype(int)
     with jax.ensure_compile_time_eval():
-        return round(_count(mixture, np))
+        return round(_count(mixture, tangents, np))
 
 
 def aic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
@@ -93,46 +78,55 @@ def icl(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     return _criterion("icl", mixture, x, sample_weight)
 
 
-@compiled("spread")
-def evidence(mixture: Mixture, rows: Rows, spread: Spread | None) -> Evidence:
-    """One pass over the rows."""
+def penalised(criterion: str, log_likelihood: Any, p: Any, n_rows: Any) -> Any:
+    """A criterion's value for p parameters. For ICL, pass the classification likelihood."""
+    return p * (2 if criterion == "aic" else namespace(n_rows).log(n_rows)) - 2 * log_likelihood
 
-    def of_block(mixture: Mixture, block: Rows) -> Evidence:
-        joint = block_joint(mixture, block)
-        density, weight = log_total(joint), block.weight
-        doubt = jnp.where(jnp.isneginf(density), 0, density - joint.max(0))
-        return Evidence(weight @ density, weight.sum(), weight @ doubt)
 
-    return add_rows(of_block, mixture, rows, spread)
+def classified(joint: Any) -> Any:
+    """Each row's log-likelihood with its likeliest component: log f(x) + log maxₖ γₖ."""
+    return joint.max(0)
 
 
 def _criterion(name: str, mixture: Mixture, x: Any, sample_weight: Any) -> Array:
     working, data = read_for(mixture, x, sample_weight)
-    if data.on_host and not data.rows.weight.any():
+    weight = data.rows.weight
+    if data.on_host and not weight.any():
         raise ValueError("every sample_weight is zero, so there are no rows")
-    return evidence(working, bucketed(data), data.spread).penalised(name, n_parameters(mixture))
+    score = total(classified if name == "icl" else log_total, working, data)
+    p = n_parameters(mixture)
+    if namespace(score) is np:
+        return placed(penalised(name, score, p, weight.sum(dtype=float)).astype(score.dtype))
+    return _penalised(name, score, p, weight)
 
 
-def _count(mixture: Mixture, xp: Any) -> Any:
+@compiled("criterion")
+def _penalised(criterion: str, score: Array, p: Any, weight: Array) -> Array:
+    return penalised(criterion, score, p, weight.sum())
+
+
+def _count(mixture: Mixture, tangents: Tree, xp: Any) -> Any:
     """The count, by NumPy or `jax.numpy`. A tangent's leading axis is 1 where it is shared."""
     family, params = mixture.family, mixture.params
     live = xp.asarray(mixture.weights) > 0
     fixed = family.fixed_weights(len(live))
+    held = family.fixed(params if xp is jnp else jax.device_get(params))
     free_weights = live if fixed is None else live & xp.isnan(xp.asarray(fixed))
-    total = xp.maximum(free_weights.sum() - 1.0, 0)
+    count = xp.maximum(free_weights.sum() - 1.0, 0)
 
     structure: Any
-    held, structure = jax.tree.flatten(family.fixed(params))
-    tangents = structure.flatten_up_to(jax.eval_shape(_tangent, family, params))
+    held, structure = jax.tree.flatten(held)
+    tangents = structure.flatten_up_to(tangents)
     spans = owners(family, params, range(len(live)))
     for values, tangent, span in zip(held, tangents, spans, strict=True):
         own = live[span.start : span.stop]
         free = own * xp.isnan(xp.asarray(values)).reshape(len(own), -1).mean(1)
         for part in jax.tree.leaves(tangent):
             each = part.shape[:1] == own.shape
-            total += free.sum() * (part.size // len(own)) if each else free.max() * part.size
-    return total
+            count += free.sum() * (part.size // len(own)) if each else free.max() * part.size
+    return count
 
 
+@compiled()
 def _tangent(family: Family, params: Tree) -> Tree:
     return family.tangent(params)

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmix import text
-from jaxmix.arrays import Tree, compiled, eps, is_traced, take
+from jaxmix.arrays import Tree, eps, is_traced, take
 from jaxmix.coordinates import chart, flatten
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.mesh import Spread
 from jaxmix.data.rows import Rows, read_for

@@ -13,17 +13,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import as_key, refuse_traced, whole_number
+from jaxmix.arguments import refuse_traced, seed_of, whole_number
 from jaxmix.arrays import eps
-from jaxmix.data.blocks import bucketed
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import Data, Rows, read
 from jaxmix.em import request
+from jaxmix.em.batch import solve_each
+from jaxmix.em.problem import Job
 from jaxmix.em.result import Fit, labelled
-from jaxmix.em.solve import Problem
 from jaxmix.evaluate import sample
 from jaxmix.families.base import Family
-from jaxmix.inference.refits import Fitter, frequencies, solve_each, trimmed
+from jaxmix.inference.refits import frequencies
+from jaxmix.numerics.draws import fold
 from jaxmix.status import Status, warn
 
 _TIE = 1e-3  # statistics this close differ only in where EM stopped
@@ -77,8 +78,7 @@ def likelihood_ratio_test(
 ) -> RatioTest:
     """Test k components against k + 1. A small `p_value` says that k are too few. It is eager.
 
-    The data and each dataset simulated from its k-component fit are fitted in the same way, by one
-    compiled program.
+    The data and each dataset simulated from its k-component fit are fitted in the same way.
 
     Args:
         family: The kind of component. It must have a sampler and take any number of components.
@@ -104,8 +104,14 @@ def likelihood_ratio_test(
     refuse_traced("likelihood_ratio_test", family, x, sample_weight, key)
     data, n = _read(family, x, sample_weight, k)
     options = request.loop_options(data.rows.x.dtype, tol, max_iter)
-    fitter, key = Fitter.of(data, k + 1, "auto", n_init, options), as_key(key)
-    null, alternative = fitter.fit(k, key), fitter.fit(k + 1, key)
+
+    def pair(data: Data) -> Iterator[Job]:
+        for size in (k, k + 1):
+            yield request.pose(
+                data, size, key, "auto", n_init, options, largest=k + 1, repeats=n_boot
+            )
+
+    null, alternative = (outcome.fit for outcome in solve_each(pair(data)))
     statistic = _statistic(null, alternative, n)
     if math.isnan(statistic):
         raise ValueError(
@@ -115,19 +121,18 @@ def likelihood_ratio_test(
     if Status.MAX_ITER in (int(null.status), int(alternative.status)):
         warn("a fit of the data ran out of passes, so the statistic may be off: raise max_iter")
 
-    def jobs() -> Iterator[tuple[Problem, Rows]]:
+    def jobs() -> Iterator[Job]:
         for replicate in range(n_boot):
-            drawn = np.asarray(sample(jax.random.fold_in(key, replicate), null.mixture, n)[0])
+            drawn = np.asarray(sample(fold(seed_of(key), replicate), null.mixture, n)[0])
             simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)))
-            rows = bucketed(request.as_histogram(simulated))
-            yield from ((fitter.posed(size, key), rows) for size in (k, k + 1))
+            yield from pair(request.as_histogram(simulated))
 
-    fits = solve_each(jobs(), fitter.plan)
-    replicates = np.array([_statistic(*pair, n) for pair in zip(fits, fits, strict=True)])
+    fits = (outcome.fit for outcome in solve_each(jobs()))
+    replicates = np.array([_statistic(*both, n) for both in zip(fits, fits, strict=True)])
     tie = _TIE + 4 * eps(null.log_likelihood) * abs(float(null.log_likelihood))
     sound = replicates[~np.isnan(replicates)]
     p_value = float((1 + (sound >= statistic - tie).sum()) / (1 + len(sound)))
-    ends = jax.device_put([labelled(f, family, data) for f in (trimmed(null, k), alternative)])
+    ends = jax.device_put([labelled(f, family, data) for f in (null, alternative)])
     result = RatioTest(p_value, statistic, replicates, *ends)
     if result.n_failed > _MOST_FAILED * n_boot:
         message = f"{result.n_failed} of {n_boot} replicates collapsed or failed, and are left out"

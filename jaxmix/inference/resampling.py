@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxmix.arguments import numpy_generator, refuse_traced, whole_number
-from jaxmix.arrays import Tree, compiled
-from jaxmix.data.blocks import add_blocks, to_blocks, without_garbage
+from jaxmix.arrays import Tree, take
+from jaxmix.core.programs import compiled
+from jaxmix.data.blocks import add_blocks, bucketed, to_blocks, without_garbage
 from jaxmix.data.mesh import Spread, add_shards, on_shards
 from jaxmix.data.rows import Data, Rows, read_for
 from jaxmix.em import request
+from jaxmix.em.batch import solve_each, stacked
+from jaxmix.em.problem import Job
 from jaxmix.em.result import Fit, tally
-from jaxmix.em.solve import Problem
 from jaxmix.families.continuous.von_mises import Angle
 from jaxmix.inference.estimates import PerParameter
-from jaxmix.inference.refits import Fitter, frequencies, reweighted, solve_each
+from jaxmix.inference.refits import frequencies, reweighted
 from jaxmix.joint import block_responsibilities
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
@@ -113,18 +115,18 @@ def bootstrap(
     data = request.as_histogram(data)
     frequency = frequencies("bootstrap", data)
     options = request.loop_options(data.rows.x.dtype, tol, max_iter)
-    problem, plan, rows = Fitter.of(data, k, working, None, options)
+    rows = bucketed(data)
 
-    def job() -> tuple[Problem, Rows]:
+    def job() -> Job:
         drawn, seen = np.zeros_like(frequency), frequency > 0
         drawn[seen] = rng.multinomial(int(frequency.sum()), frequency[seen] / frequency.sum())
-        return problem, reweighted(data, drawn)
+        return request.pose(reweighted(data, drawn), k, None, working, 1, options, repeats=n_boot)
 
     replicates, status = [], []
-    for fit in solve_each((job() for _ in range(n_boot)), plan):
+    for fit, _ in solve_each(job() for _ in range(n_boot)):
         status.append(int(fit.status))
         replicates.append(_matched(fit, working, rows, data))
-    weights, params = jax.tree.map(lambda *a: np.stack(a), *replicates)
+    weights, params = stacked(replicates)
     result = Bootstrap(mixture, weights, params, np.array(status))
     if result.n_failed > _MOST_FAILED * n_boot:
         message = (
@@ -145,7 +147,7 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
     if family.exchangeable and rows.labels is None and len(weights) > 1:
         overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
         order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
-        weights, params = weights[order], family.reorder(params, order)
+        weights, params = take((weights, params), order)
     return weights, jax.tree.map(_unwound, family.supports, params, original.params)
 
 

@@ -1,7 +1,7 @@
 """Choose a family and a number of components."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,22 +10,28 @@ import numpy as np
 from jax import Array
 
 from jaxmix import text
-from jaxmix.arguments import as_key, numpy_generator, refuse_traced, whole_number
+from jaxmix.arguments import numpy_generator, refuse_traced, seed_of, whole_number
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import Data, read
-from jaxmix.em import request, search
-from jaxmix.em.result import Fit, labelled, warn_if_unsound
+from jaxmix.em import request
+from jaxmix.em.batch import solve_each
+from jaxmix.em.problem import Job
+from jaxmix.em.ranking import SPIKED
+from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
+from jaxmix.em.run import Outcome
 from jaxmix.families.base import Family, check_family
+from jaxmix.families.gaussian.any_normal import stand_ins
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
-from jaxmix.inference.criteria import Evidence, evidence, n_parameters
-from jaxmix.inference.refits import Fitter, reweighted, stand_ins, trimmed, words
+from jaxmix.inference.criteria import classified, n_parameters, penalised
+from jaxmix.inference.refits import reweighted
+from jaxmix.joint import log_total, total
 from jaxmix.status import Status, warn
 
 CRITERIA = ("aic", "bic", "icl", "held_out")
 
-# Among more candidates than this, each gets one round of starts and only the leaders get all.
-_LEADERS = 20
-_ROUNDS = 4
+# Among more candidates than this, each gets a few starts and only the leaders a search.
+_LEADERS = 10
+_FIRST_STARTS = 2
 
 
 class Table(dict[str, list]):
@@ -61,15 +67,10 @@ class _Candidate(NamedTuple):
     family: Family
     k: int
     data: Data
-    fitter: Fitter
 
 
-class _Outcome(NamedTuple):
-    fit: Fit  # padded
-    fault: str | None
-
-    def rank(self) -> tuple[bool, float]:
-        return self.fault is None, np.nan_to_num(float(self.fit.log_likelihood), nan=-math.inf)
+# The job that fits a candidate to some rows, from a number of starts or else the caller's.
+_Pose = Callable[[_Candidate, Data, int | None], Job]
 
 
 def select(
@@ -90,7 +91,7 @@ def select(
 ) -> Selection:
     """Fit each family with each number of components, and choose by a criterion. It is eager.
 
-    A family compiles one fit whatever `ks` is, and all covariance structures share two. A
+    Nearby K share a compiled program, and so do covariance structures. A
     candidate that collapsed, failed, or has a narrow spike on a few rows is listed but never wins.
 
     Args:
@@ -103,8 +104,8 @@ def select(
         sample_weight: The rows' frequencies (n,).
         n_folds: The number of folds for `"held_out"`.
         init: As in `fit`, but not a `Mixture`.
-        n_init: The number of starts for every candidate. By default the 20 leading candidates get
-            as many as `fit` gives, and the others a quarter of that.
+        n_init: The number of starts for every candidate. By default each gets 2, and the 10
+            leading candidates then get the search of `fit`.
         tol: As in `fit`.
         max_iter: As in `fit`.
         stop: As in `fit`.
@@ -122,28 +123,30 @@ def select(
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}")
     if not isinstance(init, str):
-        raise TypeError(f"init must be one of {search.INITS}: a Mixture suits only one candidate")
+        raise TypeError(f"init must be one of {request.INITS}: a Mixture suits only one candidate")
     refuse_traced("select", families, x, sample_weight, key)
-    sizes, key = _sizes(families, ks, init), as_key(key)
+    sizes, key = _sizes(families, ks, init), seed_of(key)
     n_folds = whole_number(n_folds, "n_folds", 2)
     if len({family.discrete for family in sizes}) > 1 and not isinstance(x, Intervals):
         message = "masses and densities are not comparable: pass the rows as jm.Intervals of bins"
         warn(message)
-    rounds = _ROUNDS if n_init is None and sum(map(len, sizes.values())) > _LEADERS else 1
+    candidates = _candidates(sizes, x, sample_weight)
+    dtype = candidates[0].data.rows.x.dtype
+    options = request.loop_options(dtype, tol, max_iter, stop, accelerate)
+    programs = len({jax.tree.structure(candidate.data.family) for candidate in candidates})
 
-    def fitter(data: Data, k: int) -> Fitter:
-        options = request.loop_options(data.rows.x.dtype, tol, max_iter, stop, accelerate)
-        starts = search.default_starts(init, k, data.rows.x.shape)
-        return Fitter.of(data, k, init, -(-starts // rounds) if n_init is None else n_init, options)
+    def pose(candidate: _Candidate, data: Data, starts: int | None) -> Job:
+        sharing = {"largest": sizes[candidate.family][-1], "repeats": len(candidates) // programs}
+        return request.pose(data, candidate.k, key, init, starts or n_init, options, **sharing)
 
-    candidates = _candidates(sizes, x, sample_weight, fitter)
-    outcomes, scores = _compete(candidates, criterion, n_folds, rounds, key)
+    crowded = n_init is None and init == "auto" and len(candidates) > _LEADERS
+    outcomes, scores = _compete(candidates, pose, crowded, criterion, n_folds, key)
     table = _table(candidates, outcomes, criterion, scores)
     if np.isnan(scores).all():
         raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
     winner = int(np.nanargmin(scores))
-    family, k, data, _ = candidates[winner]
-    best = jax.device_put(labelled(trimmed(outcomes[winner].fit, k), family, data))
+    family, _, data = candidates[winner]
+    best = without_padding(labelled(outcomes[winner].fit, family, data))
     warn_if_unsound(best, data)
     return Selection(best, table, criterion)
 
@@ -162,64 +165,75 @@ def _sizes(families: Any, ks: Any, init: str) -> dict[Family, list[int]]:
     }
 
 
-def _candidates(
-    sizes: dict[Family, list[int]], x: Any, weight: Any, fitter: Callable[[Data, int], Fitter]
-) -> list[_Candidate]:
+def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Candidate]:
     candidates = []
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
         data = read(stand_in, x, weight)
         request.refuse_too_little(data, ks[0])
         data = request.as_histogram(data)
-        shared = fitter(data, ks[-1])
-        candidates += [_Candidate(family, k, data, shared) for k in ks]
+        candidates += [_Candidate(family, k, data) for k in ks]
     return candidates
 
 
 def _compete(
-    candidates: list[_Candidate], criterion: str, n_folds: int, rounds: int, key: Array
-) -> tuple[list[_Outcome], np.ndarray]:
+    candidates: list[_Candidate], pose: _Pose, crowded: bool, criterion: str, n_folds: int, key: Any
+) -> tuple[list[Outcome], np.ndarray]:
     """Each candidate's best fit, and its criterion or NaN."""
-    weight = np.asarray(candidates[0].data.rows.weight)
-    total = float(weight.sum(dtype=np.float64))
-    n_rows = max(total, float(np.count_nonzero(weight)))
+    n_rows = float(np.asarray(candidates[0].data.rows.weight).sum(dtype=np.float64))
+    first_starts = _FIRST_STARTS if crowded else None
 
-    def attempt(candidate: _Candidate, key: Array) -> _Outcome:
-        fit = candidate.fitter.fit(candidate.k, key)
-        return _Outcome(fit, candidate.fitter.fault(fit, n_rows))
+    def attempt(chosen: Sequence[int], starts: int | None) -> Iterator[Outcome]:
+        return solve_each(pose(candidates[i], candidates[i].data, starts) for i in chosen)
 
-    def score(candidate: _Candidate, outcome: _Outcome) -> float:
-        if outcome.fault:
+    def score(candidate: _Candidate, outcome: Outcome) -> float:
+        if _fault(outcome):
             return math.nan
         if criterion == "held_out":
-            return _cross_validate(candidate, n_folds, key)
-        doubt = 0.0
+            return _cross_validate(candidate, pose, first_starts, n_folds, key)
+        value = outcome.fit.log_likelihood
         if criterion == "icl":
-            rows, spread = candidate.fitter.rows, candidate.data.spread
-            doubt = float(evidence(outcome.fit.mixture, rows, spread).doubt)
-        found = Evidence(float(outcome.fit.log_likelihood), total, doubt)
-        return found.penalised(criterion, _n_parameters(candidate, outcome.fit))
+            value = total(classified, outcome.fit.mixture, candidate.data)
+        return float(penalised(criterion, float(value), _n_parameters(candidate, outcome), n_rows))
 
-    outcomes = [attempt(candidate, key) for candidate in candidates]
+    # From both ends by turns, so that different families compile side by side.
+    order = sorted(range(len(candidates)), key=lambda i: min(i, len(candidates) - i - 0.5))
+    outcomes = [found for _, found in sorted(zip(order, attempt(order, first_starts), strict=True))]
     scores = np.array(list(map(score, candidates, outcomes)))
-    for i in np.argsort(scores)[:_LEADERS]:
-        more = (attempt(candidates[i], jax.random.fold_in(key, j)) for j in range(1, rounds))
-        best = max([outcomes[i], *more], key=_Outcome.rank)
-        if best is not outcomes[i] and (criterion != "held_out" or outcomes[i].fault):
-            scores[i] = score(candidates[i], best)
-        outcomes[i] = best
+    leaders = np.argsort(scores)[: _LEADERS * crowded].tolist()
+    for i, again in zip(leaders, list(attempt(leaders, None)), strict=True):
+        if (not _fault(again), again.fit.log_likelihood) > (
+            not _fault(outcomes[i]),
+            outcomes[i].fit.log_likelihood,
+        ):
+            if criterion != "held_out" or _fault(outcomes[i]):
+                scores[i] = score(candidates[i], again)
+            outcomes[i] = again
     return outcomes, np.where(np.isfinite(scores), scores, np.nan)
 
 
-def _cross_validate(candidate: _Candidate, n_folds: int, key: Array) -> float:
+def _fault(outcome: Outcome) -> str | None:
+    """Why a fit's likelihood must not be compared with others, if there is a reason."""
+    status = Status(int(outcome.fit.status))
+    if status > Status.MAX_ITER:
+        return "too few rows" if status == Status.INVALID_DATA else _words(status)
+    return "spike" if outcome.grade == SPIKED else None
+
+
+def _words(status: Status) -> str:
+    return status.name.lower().replace("_", " ")
+
+
+def _cross_validate(
+    candidate: _Candidate, pose: _Pose, starts: int | None, n_folds: int, key: Any
+) -> float:
     """Hold out each row once. Folds differ only in their sample weights, so nothing compiles."""
-    data, total = candidate.data, 0.0
-    weight = np.asarray(data.rows.weight)
-    for held in _deal(weight, n_folds, numpy_generator(key)):
-        if held.any():
-            fit = candidate.fitter.fit(candidate.k, key, reweighted(data, weight - held))
-            found = evidence(fit.mixture, reweighted(data, held), data.spread)
-            total -= 2 * float(found.log_likelihood)
-    return total
+    data, weight = candidate.data, np.asarray(candidate.data.rows.weight)
+    folds = [held for held in _deal(weight, n_folds, numpy_generator(key)) if held.any()]
+    fits = solve_each(pose(candidate, reweighted(data, weight - held), starts) for held in folds)
+    return -2 * sum(
+        float(total(log_total, fit.mixture, reweighted(data, held)))
+        for (fit, _), held in zip(fits, folds, strict=True)
+    )
 
 
 def _deal(weight: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -232,20 +246,21 @@ def _deal(weight: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndar
     return np.minimum(dealt, weight)
 
 
-def _n_parameters(candidate: _Candidate, fit: Fit) -> int:
-    active = np.arange(len(fit.collapsed)) < candidate.k  # a failed fit's weights say nothing
-    return n_parameters(fit.mixture.replace(family=candidate.family, weights=active))
+def _n_parameters(candidate: _Candidate, outcome: Outcome) -> int:
+    everyone = np.ones(candidate.k)  # a failed fit's weights say nothing
+    return n_parameters(outcome.fit.mixture.replace(family=candidate.family, weights=everyone))
 
 
 def _table(
-    candidates: list[_Candidate], outcomes: list[_Outcome], criterion: str, scores: np.ndarray
+    candidates: list[_Candidate], outcomes: list[Outcome], criterion: str, scores: np.ndarray
 ) -> Table:
     names = _names(dict.fromkeys(candidate.family for candidate in candidates))
     rows = []
-    for candidate, (fit, fault), score in zip(candidates, outcomes, scores.tolist(), strict=True):
-        ending = "failed on held-out rows" if math.isnan(score) else words(Status(int(fit.status)))
-        size = (candidate.k, float(fit.log_likelihood), _n_parameters(candidate, fit))
-        rows.append((names[candidate.family], *size, score, fault or ending))
+    for candidate, outcome, score in zip(candidates, outcomes, scores.tolist(), strict=True):
+        fit = outcome.fit
+        ending = "failed on held-out rows" if math.isnan(score) else _words(Status(int(fit.status)))
+        size = (candidate.k, float(fit.log_likelihood), _n_parameters(candidate, outcome))
+        rows.append((names[candidate.family], *size, score, _fault(outcome) or ending))
     header = ("family", "k", "log_likelihood", "n_parameters", criterion, "status")
     return Table(zip(header, map(list, zip(*rows, strict=True)), strict=True))
 

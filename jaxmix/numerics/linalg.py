@@ -5,12 +5,14 @@ call would cost more than a pass over a small dataset. On a CPU, large ones avoi
 would wake BLAS threads that then spin against XLA's own, and slow the next pass by a quarter.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmix.arrays import on_cpu
 
-_TINY = 2
+_TINY, _SMALL = 2, 8
 _THREADED_SOLVE, _THREADED_CHOLESKY = 32, 64  # the sizes from which OpenBLAS uses threads
 
 
@@ -39,6 +41,8 @@ def cholesky(matrices: Array) -> Array:
     d = matrices.shape[-1]
     if d >= _THREADED_CHOLESKY and on_cpu():
         return _cholesky_by_columns(matrices)
+    if _TINY < d <= _SMALL and on_cpu():
+        return _eliminate(matrices)[0]
     if d > _TINY:
         return lax.linalg.cholesky(matrices, symmetrize_input=False)
     first = matrices[..., :, :1] * lax.rsqrt(matrices[..., :1, :1])
@@ -61,6 +65,8 @@ def invert_lower(lower: Array) -> Array:
 
 def whitener(cov: Array) -> Array:
     """The lower triangular W with Wᵀ W = Σ⁻¹, which turns x - μ into standard normals."""
+    if _TINY < cov.shape[-1] <= _SMALL and on_cpu():
+        return _eliminate(cov)[1]
     return invert_lower(cholesky(cov))
 
 
@@ -78,6 +84,23 @@ def solve_small(matrix: Array, vector: Array) -> Array:
         return jnp.where(here, row[None], system - outer(system[:, j], row))
 
     return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+
+@jax.jit
+def _eliminate(matrices: Array) -> tuple[Array, Array]:
+    """L and L⁻¹ at once: Gaussian elimination turns [A | I] into [Lᵀ | L⁻¹]."""
+    d = matrices.shape[-1]
+    system = jnp.concatenate([matrices, _eye(matrices).astype(matrices.dtype)], -1)
+    index = lax.broadcasted_iota(jnp.int32, system.shape, system.ndim - 2)
+
+    def step(j: Array, system: Array) -> Array:
+        row = lax.dynamic_slice_in_dim(system, j, 1, -2)
+        row *= lax.rsqrt(lax.dynamic_slice_in_dim(row, j, 1, -1))
+        rest = system - row[..., :d].mT * row
+        return jnp.where(index > j, rest, jnp.where(index == j, row, system))
+
+    system = lax.fori_loop(np.int32(0), np.int32(d), step, system)
+    return jnp.tril(system[..., :d].mT), system[..., d:]
 
 
 def _cholesky_by_columns(matrices: Array) -> Array:

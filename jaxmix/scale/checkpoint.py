@@ -15,7 +15,7 @@ import numpy as np
 from jaxmix.arrays import Tree
 from jaxmix.atomic import write_atomically
 from jaxmix.em.loop import State
-from jaxmix.em.solve import Plan, Problem
+from jaxmix.em.problem import Plan, Problem
 from jaxmix.scale.survey import Survey
 
 
@@ -25,7 +25,6 @@ class Checkpoint:
     def __init__(self, path: Path, problem: Problem, plan: Plan, stream: Survey) -> None:
         options, x = problem.options, stream.sample.rows.x
         start = problem.start
-        origin = jax.random.key_data(problem.key) if problem.key is not None else None
         self.path = path
         self.note = {
             "data": f"{stream.checksum} of {x.dtype}",
@@ -37,7 +36,7 @@ class Checkpoint:
             "stop": options.stop,
             "accelerate": options.accelerate,
             "history": options.history,
-            "start": f"{plan.init} {plan.n_init} {_digest((start, origin))}",
+            "start": f"{plan.init} {plan.n_init} {_digest((start, problem.seed))}",
         }
 
     def save(self, state: State) -> None:
@@ -56,7 +55,7 @@ class Checkpoint:
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
             raise self.refusal("is damaged, or is not a checkpoint") from error
         for name, value in self.note.items():
-            if note.get(name) != value:
+            if not _same(name, note.get(name), value):
                 raise self.refusal(f"is from another problem: its {name} differs")
         wanted = _named(like)
         if _shapes(arrays) != _shapes(wanted):
@@ -76,6 +75,13 @@ def checkpoint_path(given: Any) -> Path:
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"checkpoint must be a file in a folder that exists, not {path}")
     return path
+
+
+def _same(name: str, saved: Any, wanted: Any) -> bool:
+    if name == "start" and wanted.startswith("auto None "):
+        # Earlier releases noted how many starts the default came to.
+        saved = re.sub(r"^auto \d+ ", "auto None ", str(saved))
+    return bool(saved == wanted)
 
 
 def _named(state: State) -> dict[str, Any]:

@@ -1,33 +1,23 @@
 """Many datasets, each with its own fit."""
 
-import collections
-import os
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import as_key, naming, refuse_traced
-from jaxmix.arrays import Tree, take, x64_enabled
-from jaxmix.data.blocks import bucketed
+from jaxmix.arguments import naming, refuse_traced, seed_of
+from jaxmix.arrays import take
 from jaxmix.data.convert import is_frame
 from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.rows import Data, Rows, read
+from jaxmix.data.rows import Data, read
 from jaxmix.em import request
-from jaxmix.em.lanes import in_turn, solve_stack
+from jaxmix.em.batch import solve_each, stacked
 from jaxmix.em.result import Fit, labelled, tally
-from jaxmix.em.solve import Plan, Problem
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
-
-_FIRST_BUDGET = 128  # passes, where lanes run in step
-
-Job = tuple[Problem, Rows]
-Groups = dict[Any, dict[int, Job]]  # by plan and shapes, then by the dataset's index
 
 
 def fit_many(
@@ -81,7 +71,7 @@ def fit_many(
     datasets = _listed(datasets, "datasets")
     if not datasets:
         raise ValueError("there are no datasets")
-    m, key = len(datasets), as_key(key)
+    m, key = len(datasets), seed_of(key)
     starts = _starts(init, m)
     k = request.component_count(family, k, starts[0])
     extras = _each(sample_weight, m, "sample_weight"), _each(labels, m, "labels")
@@ -89,16 +79,16 @@ def fit_many(
     dtype = checked[0].rows.x.dtype
     options = request.loop_options(dtype, tol, max_iter, stop, accelerate, history)
 
-    groups: Groups = collections.defaultdict(dict)
-    for index, (data, start) in enumerate(zip(checked, starts, strict=True)):
-        problem, plan = request.pose(data, k, key, start, n_init, options)
-        job = problem._replace(key=None), bucketed(request.as_histogram(data))
-        groups[plan, jax.tree.structure(job), len(job[1].weight)][index] = job
-    fits = _fit_groups(groups, key)
+    jobs = (
+        request.pose(request.as_histogram(data), k, key, start, n_init, options, repeats=m)
+        for data, start in zip(checked, starts, strict=True)
+    )
+    # The family that did the work may differ between datasets, so it is left out of the stack.
+    fits = stacked([labelled(fit, None, checked[0]) for fit, _ in solve_each(jobs)])
     if (fits.status != Status.CONVERGED).any():
         warn(f"not every fit is sound (see status): {tally(fits.status)}")
-    stacked = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)
-    return jax.device_put(labelled(fits, stacked, checked[0]))
+    family = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)
+    return jax.device_put(labelled(fits, family, checked[0]))
 
 
 def _listed(stack: Any, name: str) -> list[Any]:
@@ -153,54 +143,3 @@ def _like(first: Data, data: Data) -> Data:
     if data.rows.x.dtype != first.rows.x.dtype:
         raise TypeError(f"it is {data.rows.x.dtype}, but dataset 0 is {first.rows.x.dtype}")
     return data if data.on_host else data._replace(rows=jax.device_get(data.rows), spread=None)
-
-
-def _fit_groups(groups: Groups, key: Array) -> Fit:
-    """The fits in the datasets' order. They hold no family, since the groups' own may differ."""
-    parts = [_fit_group(list(jobs.values()), key, plan) for (plan, *_), jobs in groups.items()]
-    parts = [part.replace(mixture=part.mixture.replace(family=None)) for part in parts]
-    return take(_join(parts), np.argsort([index for jobs in groups.values() for index in jobs]))
-
-
-def _fit_group(jobs: list[Job], key: Array, plan: Plan) -> Fit:
-    """Fit jobs of one shape. Where lanes run in step, those that run out of passes go again."""
-    options, cells = jobs[0][0].options, jobs[0][1].x.size
-    most = int(options.max_iter)
-    budget = most if in_turn() or not options.tol else min(most, _FIRST_BUDGET)
-    if in_turn():
-        lanes = min(16, 2**22 // cells)
-    else:
-        lanes = min(2**24 // cells, 1 << (len(jobs) - 1).bit_length())
-    fits = _fit_chunks(jobs, key, plan, budget, max(lanes, 1))
-    while budget < most:
-        slow = np.flatnonzero(~fits.converged & (fits.n_iter >= budget))
-        if not slow.size:
-            break
-        budget, lanes = min(most, 4 * budget), lanes // 4
-        again = _fit_chunks([jobs[index] for index in slow], key, plan, budget, max(lanes, 1))
-        for leaf, better in zip(jax.tree.leaves(fits), jax.tree.leaves(again), strict=True):
-            leaf[slow] = better
-    return fits
-
-
-def _fit_chunks(jobs: list[Job], key: Array, plan: Plan, budget: int, lanes: int) -> Fit:
-    x64 = x64_enabled()
-
-    def fit_chunk(first: int) -> Fit:
-        chunk = jobs[first : first + lanes]
-        fillers = [chunk[0]] * (lanes - len(chunk))
-        problems, rows = jax.tree.map(lambda *a: np.stack(a), *chunk, *fillers)
-        problems.options.max_iter[:] = [budget] * len(chunk) + [0] * len(fillers)
-        with jax.enable_x64(x64):
-            return take(jax.device_get(solve_stack(problems, rows, plan, key)), slice(len(chunk)))
-
-    head = fit_chunk(0)  # compiles, once
-    pool = ThreadPoolExecutor(os.cpu_count() if in_turn() else 2)
-    try:
-        return _join([head, *pool.map(fit_chunk, range(lanes, len(jobs), lanes))])
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _join(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

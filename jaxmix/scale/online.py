@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, as_float_type, choose, compiled, is_traced, ratio, zeros_of
+from jaxmix.arrays import Tree, as_float_type, choose, is_traced, ratio, zeros_of
 from jaxmix.coordinates import constrain, flatten, unconstrain
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed, to_blocks, without_garbage
 from jaxmix.data.kinds import Intervals, Missing
 from jaxmix.data.mesh import Spread, add_shards, on_shards

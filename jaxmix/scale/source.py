@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from jaxmix.arguments import naming
-from jaxmix.arrays import x64_enabled
+from jaxmix.core.flow import with_settings
 from jaxmix.data import cells
 from jaxmix.data.convert import Categories, to_table
 from jaxmix.data.kinds import Intervals, Missing
@@ -97,11 +96,7 @@ class Source:
 @contextlib.contextmanager
 def read_ahead(items: Generator[T, None, None]) -> Iterator[Iterator[T]]:
     """Run a generator on another thread, a little ahead. On leaving, both have ended."""
-    x64 = x64_enabled()
-
-    def fetch() -> T | None:
-        with jax.enable_x64(x64):
-            return next(items, None)
+    fetch = with_settings(lambda: next(items, None))
 
     def fetched() -> Iterator[T]:
         while (item := pending.popleft().result()) is not None:

@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxmix.arguments import naming, numpy_generator, refuse_traced
-from jaxmix.arrays import compiled, eps, on_cpu
-from jaxmix.data.blocks import accumulate, bucket, bucketed, to_blocks
+from jaxmix.arrays import eps, on_cpu
+from jaxmix.core.programs import compiled
+from jaxmix.data.blocks import accumulate, bucket, to_blocks
 from jaxmix.data.rows import Rows
 from jaxmix.em import loop, request
 from jaxmix.em.loop import Options, State
-from jaxmix.em.progress import drive
+from jaxmix.em.problem import Job, Problem
+from jaxmix.em.progress import close_run, drive, open_run
 from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
-from jaxmix.em.solve import Plan, Problem, close_run, open_run
+from jaxmix.em.solve import find_start
 from jaxmix.em.sweep import Totals, sweep
 from jaxmix.evaluate import log_prob, refuse_impossible_rows
 from jaxmix.families.base import Family
@@ -96,22 +98,21 @@ def fit_stream(
 
     stream = survey(family, source, k, start, numpy_generator(key))
     options = request.loop_options(stream.sample.rows.x.dtype, *loop_arguments)
-    problem, plan = request.pose(stream.sample, k, key, init, n_init, options)
-    file = None if path is None else Checkpoint(path, problem, plan, stream)
+    job = request.pose(stream.sample, k, key, init, n_init, options, spares=False)
+    file = None if path is None else Checkpoint(path, job.problem, job.plan, stream)
     totals = functools.partial(_totals, source, stream)
-    state = _run(_open(problem, plan, stream, totals, file), totals, options, file, progress)
-    return _reported(labelled(close_run(state, plan.sort), family, stream.sample), source, stream)
+    state = _run(_open(job, stream, totals, file), totals, options, file, progress)
+    result = close_run(state, job.problem.sort)
+    return _reported(labelled(result, family, stream.sample), source, stream)
 
 
-def _open(
-    problem: Problem, plan: Plan, stream: Survey, totals: Pass, file: Checkpoint | None
-) -> State:
+def _open(job: Job, stream: Survey, totals: Pass, file: Checkpoint | None) -> State:
     """The saved state if there is one, or else the state before the first pass."""
-    rows = bucketed(stream.sample)
+    problem, rows, plan, _ = job
 
     def begin(problem: Problem) -> State:
-        start = open_run(problem, rows, plan).point.mixture
-        return _begin(start, problem.active, rows.x.dtype.type(stream.n_rows), problem.options)
+        start = find_start(problem, rows, plan)[0]
+        return open_run(start, rows.x.dtype.type(stream.n_rows), problem.options)
 
     if file is None or not file.path.exists():
         return begin(problem)
@@ -142,9 +143,10 @@ def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
     """One pass. Every chunk has the same shape, so one program sweeps them all."""
     like, sums = stream.sample.rows.x, None
     chunks = recut(_unchanged(source, stream), _chunk_size(stream), like)
+    size = stream.checksum.n * len(mixture.weights) * (width(like) + 4)
     with read_ahead(chunks) as ready:
         for chunk in ready:
-            term = _sweep(mixture, chunk)
+            term = _sweep.sized(size)(mixture, chunk)
             # Waiting for the chunk before keeps the device's queue, and so the memory, bounded.
             sums = _add(jax.block_until_ready(sums), term)
     assert sums is not None
@@ -215,5 +217,4 @@ def _add(sums: tuple[Totals, Totals] | None, term: Totals) -> tuple[Totals, Tota
     return accumulate(sums, term)
 
 
-_begin = compiled()(loop.begin)
 _advance = compiled()(loop.advance)

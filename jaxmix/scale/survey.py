@@ -8,7 +8,8 @@ import numpy as np
 from jaxmix.arguments import naming
 from jaxmix.arrays import as_float_type
 from jaxmix.data.rows import Data, Rows, read, refuse_text
-from jaxmix.em import request, search
+from jaxmix.em import request
+from jaxmix.em.solve import sample_size
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.scale.checksum import Checksum
@@ -77,7 +78,7 @@ def survey(
     with read_ahead(_checked(family, source, start)) as batches:
         for _, rows, intervals in batches:  # noqa: B007
             if reservoir is None:
-                size = _UNSEARCHED if start else _SAMPLES * search.sample_size(k, width(rows.x))
+                size = _UNSEARCHED if start else _SAMPLES * sample_size(k, width(rows.x))
                 reservoir = Reservoir(size, random)
             reservoir.add(rows)
             checksum, total = checksum.add(rows), total + rows.weight.sum(dtype=np.float64)

@@ -15,6 +15,7 @@ import jaxmix as jm
 from jaxmix.arguments import whole_number
 from jaxmix.data.convert import Table, is_frame, to_table
 from jaxmix.data.rows import refuse_text
+from jaxmix.em.fit import fit_often
 from jaxmix.families.base import Family
 from jaxmix.inference import criteria
 from jaxmix.mixture import Mixture
@@ -58,7 +59,9 @@ class Estimator(DensityMixin, BaseEstimator):
 
         def run(k: int | None = None, **options: Any) -> jm.Fit:
             options = self._stopping(n_rows) | options
-            return jm.fit(self._family(), table.values, k, sample_weight=sample_weight, **options)
+            return fit_often(
+                self._family(), table.values, k, sample_weight=sample_weight, **options
+            )
 
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", jm.FitWarning)
@@ -177,9 +180,9 @@ class Estimator(DensityMixin, BaseEstimator):
             return np.array(fn(mixture, x, **options))
 
 
-def draw_key(rng: np.random.RandomState) -> jax.Array:
-    """A PRNG key from scikit-learn's kind of generator."""
-    return jax.random.key(rng.randint(2**31 - 1))
+def draw_key(rng: np.random.RandomState) -> Any:
+    """The words of a PRNG key, from scikit-learn's kind of generator."""
+    return np.array([0, rng.randint(2**31 - 1)], np.uint32)
 
 
 def _total(sample_weight: Any, n: int) -> float:

@@ -111,9 +111,9 @@ class GaussianMixture(Estimator):
             raise ValueError(f"covariance_type must be in {_TYPES}, not {self.covariance_type!r}")
         if not 0 <= self.reg_covar < math.inf:
             raise ValueError(f"reg_covar must be finite and not negative, not {self.reg_covar!r}")
-        if self.reg_covar:
-            return RidgedNormal(self.covariance_type, np.float64(self.reg_covar))
-        return jm.MultivariateNormal(self.covariance_type)
+        structures = {name: jm.MultivariateNormal(name).structure for name in _TYPES}
+        ridge = np.float64(self.reg_covar)
+        return RidgedNormal.of(structures[self.covariance_type], structures.values(), ridge=ridge)
 
     def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
         k = whole_number(self.n_components, "n_components", 1)

@@ -7,19 +7,19 @@ from jax import Array
 
 from jaxmix.arrays import Tree, along
 from jaxmix.families.base import Update
-from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
+from jaxmix.families.gaussian.any_normal import AnyNormal
 from jaxmix.families.params import Params
 
 
-class RidgedNormal(MultivariateNormal):
+class RidgedNormal(AnyNormal):
     """Normal components whose every M-step adds `ridge` to the variances.
 
-    The ridge is traced, so a search over its values compiles once.
+    The ridge and the structure are traced, so a search over their values compiles little.
     """
 
     ridge: Any = 0.0
 
-    children = ("ridge",)
+    children = ("letters", "ridge")
 
     def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
         """Adding nₖ λ I to each scatter adds λ I to each covariance, before any floor is met."""

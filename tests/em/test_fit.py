@@ -194,7 +194,7 @@ def test_counts_are_fitted_on_their_histogram_with_the_same_result():
     with compilations() as names:
         eager = [jm.fit(jm.Poisson(), x[:n], init=NOTICES) for n in (300, 3000, 10_000)][-1]
     row_by_row = jax.jit(lambda x: jm.fit(jm.Poisson(), x, init=NOTICES))(x)
-    assert sum("solve" in name for name in names) <= 1
+    assert len(names) <= 1
     np.testing.assert_allclose(numbers(eager.mixture), numbers(row_by_row.mixture), rtol=1e-8)
 
 

@@ -10,8 +10,8 @@ from scipy.stats import multivariate_normal, wishart
 from sklearn.datasets import load_iris
 
 import jaxmix as jm
+from jaxmix.families.gaussian.any_normal import AnyNormal
 from jaxmix.families.gaussian.covariance import CODES, AnyStructure, Structure
-from jaxmix.inference.refits import AnyNormal
 from tests.families.registry.structures import covariances
 
 IRIS, SPECIES = load_iris(return_X_y=True)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxmix as jm
-from jaxmix.inference import refits
+from jaxmix.em import batch
 
 RNG = np.random.default_rng(0)
 LOW, HIGH = RNG.poisson(3, 100), RNG.poisson(40, 300)
@@ -30,19 +30,19 @@ def test_frequencies_are_repeated_rows():
 
 def test_batches_give_the_replicates_of_a_loop(monkeypatch):
     looped = jm.bootstrap(APART, X, 5)
-    monkeypatch.setattr(refits, "in_turn", lambda: False)
-    monkeypatch.setattr(refits, "_MOST_LANES", 3)
+    monkeypatch.setattr(batch, "_WORTH_STACKING", 2)
+    monkeypatch.setattr(batch, "_IN_TURN", 3)
     np.testing.assert_allclose(jm.bootstrap(APART, X, 5).params.rate, looped.params.rate, 1e-9)
 
 
 def test_swapped_components_are_put_back(monkeypatch):
-    expected, solve = jm.bootstrap(APART, X, 5), refits.solve_alone
+    expected, solve = jm.bootstrap(APART, X, 5), batch.solve
 
     def swapped(problem, rows, plan):
-        start = jax.tree.map(lambda a: np.asarray(a)[::-1], problem.start)
+        start = jax.tree.map(lambda a: a[[1, 0, *range(2, len(a))]], problem.start)
         return solve(problem._replace(start=start), rows, plan)
 
-    monkeypatch.setattr(refits, "solve_alone", swapped)
+    monkeypatch.setattr(batch, "solve", swapped)
     np.testing.assert_allclose(jm.bootstrap(APART, X, 5).params.rate, expected.params.rate, 1e-9)
 
 

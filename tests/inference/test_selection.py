@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,6 +8,7 @@ from sklearn.datasets import load_iris
 import jaxmix as jm
 from jaxmix.families.gaussian.covariance import CODES
 from jaxmix.inference import selection
+from tests.tools import compilations
 
 RNG = np.random.default_rng(0)
 COUNTS = stats.poisson.ppf((np.arange(300) + 0.5) / 300, [[2], [12]]).ravel().astype(int)
@@ -71,11 +71,11 @@ def test_folds_share_out_every_frequency():
     assert abs(dealt[:, -1] - 1000).max() < 120
 
 
-def test_other_numbers_of_components_compile_nothing(caplog):
+def test_other_numbers_of_components_compile_nothing():
     jm.select(jm.Poisson(), COUNTS, [1, 3], "icl")
-    with jax.log_compiles():
+    with compilations() as names:
         jm.select(jm.Poisson(), COUNTS[1:], [2, 3], "icl")
-    assert not [message for message in caplog.messages if "solve" in message or "evid" in message]
+    assert names == []
 
 
 def test_more_components_than_rows_are_listed():
@@ -98,10 +98,10 @@ def test_an_unbounded_likelihood_is_listed_and_never_wins(width, reason):
 @pytest.mark.parametrize(
     ("x", "mclust"), [(load_iris().data, 561.728462), (jm.datasets.old_faithful(), 2314.316296)]
 )
-def test_all_structures_reach_mclusts_bic_in_two_programs(x, mclust, caplog):
-    with jax.log_compiles():
+def test_all_structures_reach_mclusts_bic_in_two_programs(x, mclust):
+    with compilations() as names:
         choice = jm.select([jm.MultivariateNormal(code) for code in CODES], x, range(1, 10))
-    assert sum("Compiling" in message and "solve" in message for message in caplog.messages) == 2
+    assert names.count("jit(run)") == 2
     choice.best.mixture.validate()
     assert type(choice.best.mixture.family) is jm.MultivariateNormal
     assert jm.bic(choice.best.mixture, x) < mclust + 0.05

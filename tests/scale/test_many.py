@@ -5,7 +5,7 @@ import pytest
 
 import jaxmix as jm
 from jaxmix.arrays import take
-from jaxmix.scale import many
+from jaxmix.em import batch
 from tests.tools import clusters, numbers
 
 START = jm.Mixture.create(jm.Normal(), [0.3, 0.7], mean=[-2, 1], sd=[2, 1])
@@ -25,20 +25,31 @@ def test_datasets_of_unequal_length_come_back_in_order_as_if_alone():
 
 
 def test_where_lanes_run_in_step_only_the_slow_ones_run_long(monkeypatch):
-    rounds, fit_chunks = [], many._fit_chunks
+    rounds, solve_stacked = [], batch._solve_stacked
 
-    def spy(jobs, key, plan, budget, lanes):
+    def spy(jobs, budget=128):
         rounds.append((len(jobs), budget))
-        return fit_chunks(jobs, key, plan, budget, lanes)
+        return solve_stacked(jobs, budget)
 
     datasets = np.stack([clusters(0, [-1, gap], [1, 1], 101) for gap in (6, 1, 7, 8)])
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(many, "_fit_chunks", spy)
+        patch.setattr(batch, "_solve_stacked", spy)
         fits = jm.fit_many(jm.Normal(), datasets, init=START, accelerate=False)
     assert rounds[0] == (4, 128)
     assert {count for count, _ in rounds[1:]} == {1}
     assert_as_if_alone(fits, datasets, init=START, accelerate=False)
+
+
+def test_stacked_default_fits_are_those_of_single_calls(monkeypatch):
+    monkeypatch.setattr(batch, "_WORTH_STACKING", 2)
+    datasets = [clusters(n, [-1, 3], [1, 1], n) for n in range(40, 59)]
+    fits = jm.fit_many(jm.Normal(), datasets, 2)
+    alone = [jm.fit(jm.Normal(), x, 2) for x in datasets]
+    np.testing.assert_allclose(fits.log_likelihood, [f.log_likelihood for f in alone], atol=1e-6)
+    np.testing.assert_allclose(
+        fits.mixture.params.mean, [f.mixture.params.mean for f in alone], atol=1e-3
+    )
 
 
 def test_a_bad_dataset_is_named():

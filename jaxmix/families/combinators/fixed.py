@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, choose, is_traced
+from jaxmix.arrays import Tree, as_array, choose, is_traced, namespace
 from jaxmix.families.base import Family, Kernel, Shortcut, Update, check_family
 from jaxmix.families.newton import ByNewton
 from jaxmix.families.params import Params
@@ -48,7 +48,7 @@ class Fixed(Wrapper):
         supports = {**own, "weights": probability}
         if not values or not set(values) <= set(supports):
             raise TypeError(f"Fixed({family}) can hold {list(supports)}; got {list(values)}")
-        arrays = {name: _as_array(value) for name, value in values.items()}
+        arrays = {name: as_array(value, float) for name, value in values.items()}
         counts = {family.size} - {None}
         for name, array in arrays.items():
             if not is_traced(array):
@@ -91,8 +91,9 @@ class Fixed(Wrapper):
         inner = self.family.fixed_weights(k)
         if "weights" not in self.values:
             return inner
-        weights = jnp.broadcast_to(self.values["weights"], (k,))
-        return weights if inner is None else jnp.where(jnp.isnan(weights), inner, weights)
+        xp = namespace(self.values, inner)
+        weights = xp.broadcast_to(self.values["weights"], (k,))
+        return weights if inner is None else xp.where(xp.isnan(weights), inner, weights)
 
     def kernel(self, params: Tree) -> Kernel:
         return self._worker.kernel(params)
@@ -160,18 +161,15 @@ class Fixed(Wrapper):
             old, value = getattr(params, name), self.values[name]
             if value.shape != old.shape[old.ndim - value.ndim :]:
                 raise ValueError(f"the fixed {name} has shape {value.shape}, but needs {old.shape}")
-            value = jnp.broadcast_to(jnp.asarray(value, old.dtype), old.shape)
-            params = params.replace(**{name: jnp.where(jnp.isnan(value), old, value)})
+            xp = namespace(old, value)
+            value = xp.broadcast_to(value.astype(old.dtype), old.shape)
+            params = params.replace(**{name: xp.where(xp.isnan(value), old, value)})
         return params
 
     def _around(self, family: Family) -> "Fixed":
         other = copy.copy(self)
         other._set(family=family)
         return other
-
-
-def _as_array(value: Any) -> Any:
-    return jnp.asarray(value, float) if is_traced(value) else np.array(value, np.float64)
 
 
 def _check(name: str, array: np.ndarray, support: Support, shared: bool) -> None:

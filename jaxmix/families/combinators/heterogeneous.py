@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, along
+from jaxmix.arrays import Tree, along, namespace
 from jaxmix.families.base import Family, Kernel, Update, restricted, substitute
 from jaxmix.families.combinators.composite import Composite
 from jaxmix.supports import Range
@@ -178,7 +179,7 @@ class Heterogeneous(Composite):
         parts = [(f.fixed_weights(f.size or 1), f.size or 1) for f in self.families]
         if all(weights is None for weights, _ in parts):
             return None
-        return _joined([jnp.full(size, jnp.nan) if w is None else w for w, size in parts])
+        return _joined([np.full(size, np.nan) if w is None else w for w, size in parts])
 
     def marginal(self, params: Tree, columns: tuple[int, ...]) -> tuple[Family, Tree]:
         return _rebuilt([family.marginal(own, columns) for family, own in self._widened(params)])
@@ -203,7 +204,7 @@ class Heterogeneous(Composite):
 
 
 def _joined(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
 
 
 def _rebuilt(parts: list[tuple[Family, Tree]]) -> tuple[Family, Tree]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree
+from jaxmix.arrays import Tree, as_array
 from jaxmix.families.base import Family, Kernel, Shortcut, Update
 from jaxmix.families.combinators import column_kernels
 from jaxmix.families.combinators.columns import Separate, Shared
@@ -271,7 +271,7 @@ def _by_column(values: dict[str, Any], k: int, dtype: Any) -> dict[str, Any]:
     """The values for one family over all the columns, as arrays (K, d, ...)."""
     if "params" in values or not values:
         raise TypeError("Independent with one family takes its parameters by name, each (K, d)")
-    arrays = {name: jnp.asarray(value, dtype) for name, value in values.items()}
+    arrays = {name: as_array(value, dtype) for name, value in values.items()}
     d = next((array.shape[1] for array in arrays.values() if array.ndim > 1), "d")
     for name, array in arrays.items():
         if array.shape[:2] != (k, d):

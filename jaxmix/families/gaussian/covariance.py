@@ -167,10 +167,19 @@ class AnyStructure(Structure):
     """
 
     letters: Any  # (3,) character codes
+    among: tuple[str, ...] = ()  # the codes that they may spell; by default any
 
     children = ("letters",)
     tied = True
     exact = False
+
+    def estimate(self, sample: Array, count: Array, current: Array) -> Array:
+        if len(self.among) != 2:
+            return super().estimate(sample, count, current)
+        # Two whole formulas are less to compile than the parts of them all.
+        first, second = map(Structure, self.among)
+        is_first = (self.letters == np.array([*first.code.encode()], "i")).all()
+        return lax.cond(is_first, first.estimate, second.estimate, sample, count, current)
 
     def _says(self, place: int, letter: str) -> Any:
         return self.letters[place] == ord(letter)

@@ -1,0 +1,224 @@
+"""Partitions of the rows, which become starts. They know nothing of the family.
+
+All of this runs in NumPy on the host, and is traced anywhere else. Rows are drawn through their
+cumulative weight, so a row of weight 3 is as three rows, and padding changes nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmix.arrays import namespace, ratio
+from jaxmix.core.flow import branch, while_loop
+from jaxmix.joint import shares
+from jaxmix.numerics import linalg
+from jaxmix.numerics.draws import fold, uniforms
+
+_TRIALS = 4  # candidates for each k-means++ seed, of which the best is kept
+_LLOYD_STEPS = 8
+_FEW_CENTRES = 8  # among more, k-means++ often puts two in one cluster and none in another
+_CLEAR = 0.85  # the mean responsibility of a component for its own rows
+_MOST_WHITENED = 64  # features
+_FEW_FEATURES = 8  # with more, distances and sums are worth a matrix product
+
+
+class Cloud(NamedTuple):
+    """The rows as points (e, m), their weights (m,), any labels, and the parts (K,) to fill."""
+
+    z: Any
+    weight: Any
+    labels: Any
+    active: Any
+
+    @classmethod
+    def of(cls, features: Any, weight: Any, labels: Any, active: Any) -> "Cloud":
+        """Standardise the features. A missing one is put at its mean."""
+        xp = namespace(features)
+        seen = xp.isfinite(features)
+        share = xp.where(seen, weight[None], 0)
+        share = ratio(share, share.sum(1))
+        z = xp.where(seen, features, 0)
+        for _ in range(2):  # a constant column's rounding error must not become a feature
+            z = xp.where(seen, z - (z * share).sum(1, keepdims=True), 0)
+        return cls(ratio(z, xp.sqrt((z * z * share).sum(1))), weight, labels, active)
+
+    def whitened(self) -> Any:
+        """The points with their correlations removed."""
+        z, xp = self.z, namespace(self.z)
+        if not 1 < len(z) <= _MOST_WHITENED:
+            return z
+        correlation = (z * self.weight[None]) @ z.T / self.weight.sum()
+        correlation = correlation + 1e-4 * xp.eye(len(z), dtype=z.dtype)
+        if xp is not np:
+            return linalg.whitener(correlation) @ z
+        if not np.isfinite(correlation).all():
+            return z
+        return np.linalg.inv(np.linalg.cholesky(correlation.astype(float))).astype(z.dtype) @ z
+
+
+def in_metric(cloud: Cloud, whitened: Any, metric: Any, seed: Any) -> Cloud:
+    """The points standardised (0), whitened (1), or with one or two features in charge (2)."""
+    xp = namespace(cloud.z)
+    stretch = uniforms(fold(seed, 1), (len(whitened), 1), whitened.dtype) ** 4
+    z = xp.where(metric == 1, whitened, cloud.z) * xp.where(metric == 2, stretch / stretch.max(), 1)
+    return cloud._replace(z=z)
+
+
+def k_means(cloud: Cloud, seed: Any, careful: Any = True) -> Any:
+    """A partition (K, m) by k-means++ (Arthur and Vassilvitskii 2007).
+
+    If `careful`, each seed is the best of several, and Lloyd's steps and swaps follow.
+    """
+    xp, k = namespace(cloud.z), cloud.active.sum()
+    swaps = len(cloud.active) > _FEW_CENTRES and cloud.labels is None
+
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, last, parts, swapping = state
+        counts, centres = _centres(cloud, parts)
+        if swaps:
+            centres, swapping = branch(
+                swapping & (step < 2 * k),
+                lambda: _swapped(cloud, parts, counts, centres, fold(seed, 2 + step)),
+                lambda: (centres, np.False_),
+            )
+        new = nearest(cloud, centres)
+        last = xp.where(swapping, xp.maximum(last, step + 4), last)
+        return step + 1, xp.where((new == parts).all(), 0, last), new, swapping
+
+    parts = nearest(cloud, _seeds(cloud, seed, xp.where(careful, _TRIALS, 1)))
+    state = (np.int32(0), xp.where(careful, np.int32(_LLOYD_STEPS), 0), parts, k > _FEW_CENTRES)
+    return indicators(cloud, while_loop(xp, lambda s: s[0] < s[1], improve, state)[2])
+
+
+def regrouped(cloud: Cloud, joint: Any, seed: Any) -> Any:
+    """A fit's own partition, from its log wₖ gₖ(xᵢ), with one component moved to split another."""
+    xp, z, weight = namespace(joint), cloud.z, cloud.weight
+    u, joint = uniforms(seed, (4,), z.dtype), xp.maximum(joint, -1e30)
+    component = xp.arange(len(joint))
+    loss = -(xp.log1p(-0.999 * shares(joint)) * weight[None]).sum(1) / weight.sum()  # if dropped
+    spare = cloud.active / (loss + 0.1 / cloud.active.sum(dtype=z.dtype))
+    moved = component == pick(spare, u[:1])[0]
+    kept = shares(xp.where(moved[:, None], -xp.inf, joint))
+
+    score = joint.max(0)
+    row = pick(weight * (xp.minimum(score.max() - score, 1e3) + 1), u[1:2])[0]  # a surprising one
+    host = kept[:, row].argmax()
+    share = (kept[host] * weight / (kept[host] * weight).sum())[None]
+    centred = z - (z * share).sum(1, keepdims=True)
+    centred = ratio(centred, xp.sqrt((centred**2 * share).sum(1)))
+    towards = centred[:, row, None]
+    one_side = (towards * centred).sum(0) > u[2] * (towards**2).sum() / 2
+    core = (centred**2).mean(0) < (0.3 + u[2]) ** 2
+    taken = kept[host] * xp.where(u[3] < 0.65, one_side, core)
+    return kept + (moved.astype(z.dtype) - (component == host))[:, None] * taken[None]
+
+
+def is_clear_cut(cloud: Cloud, joint: Any) -> Any:
+    """Whether each component of a fit has its rows nearly to itself."""
+    resp = shares(namespace(joint).maximum(joint, -1e30))
+    owned = resp * cloud.weight[None]
+    return ((owned * resp).sum(1) >= _CLEAR * owned.sum(1)).all()
+
+
+def nearest(cloud: Cloud, centres: Any) -> Any:
+    """The part (m,) of each row: that of the nearest centre (K, e), unless it has a label."""
+    xp = namespace(cloud.z)
+    distances = _squared_distances(cloud.z, centres)
+    distances += xp.where(cloud.active, xp.zeros_like(centres[:, 0]), xp.inf)[:, None]
+    # Two plain reductions vectorise, and an argmin along the first axis does not.
+    rank = xp.arange(len(centres), 0, -1, dtype=np.int16 if len(centres) < 2**15 else np.int32)
+    first = ((distances == distances.min(0)[None]) * rank[:, None]).max(0)
+    parts = (len(centres) - first.astype(np.int32)) % len(centres)
+    if cloud.labels is None:
+        return parts
+    return xp.where(cloud.labels >= 0, cloud.labels.astype(np.int32), parts)
+
+
+def indicators(cloud: Cloud, parts: Any) -> Any:
+    """Parts (m,) as responsibilities (K, m)."""
+    component = namespace(parts).arange(len(cloud.active), dtype=parts.dtype)
+    return (parts[None] == component[:, None]).astype(cloud.z.dtype)
+
+
+def pick(mass: Any, draws: Any) -> Any:
+    """An index for each uniform draw, with chances in proportion to `mass`."""
+    cumulative = mass.cumsum()
+    return (cumulative[None, :-1] < (draws * cumulative[-1])[:, None]).sum(1, dtype=np.int32)
+
+
+def _seeds(cloud: Cloud, seed: Any, trials: Any) -> Any:
+    """Centres (K, e) that are far apart. A class with labelled rows has their mean."""
+    xp, z, weight, k = namespace(cloud.z), cloud.z, cloud.weight, len(cloud.active)
+    draws = uniforms(seed, (k, _TRIALS), z.dtype)
+    placed, centres = xp.zeros(k, bool), xp.zeros((k, len(z)), z.dtype)
+    gap = xp.full_like(weight, xp.inf)
+    if cloud.labels is not None:
+        known = cloud._replace(weight=weight * (cloud.labels >= 0))
+        counts, centres = _centres(known, xp.clip(cloud.labels.astype(np.int32), 0, k - 1))
+        placed = counts > 0
+        gap = xp.where(placed[:, None], _squared_distances(z, centres), xp.inf).min(0)
+
+    def add(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        placed, centres, gap = state
+        part, first = placed.argmin(), ~placed.any()
+        candidates = z[:, pick(weight * xp.where(first, 1, gap), draws[part])].T
+        gaps = xp.minimum(_squared_distances(z, candidates), gap[None])
+        tried = xp.arange(_TRIALS) < xp.where(first, 1, trials)
+        best = xp.where(tried, (gaps * weight[None]).sum(1), xp.inf).argmin()
+        here = xp.arange(k) == part
+        return placed | here, xp.where(here[:, None], candidates[best][None], centres), gaps[best]
+
+    return while_loop(xp, lambda s: (cloud.active & ~s[0]).any(), add, (placed, centres, gap))[1]
+
+
+def _swapped(cloud: Cloud, parts: Any, counts: Any, centres: Any, seed: Any) -> tuple[Any, Any]:
+    """Merge the two closest parts and halve the widest, if that lowers the scatter. Say if so."""
+    xp, index = namespace(cloud.z), namespace(cloud.z).arange(len(counts))
+    gap = cloud.z - centres.T[:, parts]
+    axes = uniforms(seed, centres.shape, gap.dtype) - 0.5
+    for _ in range(3):  # power iterations, towards each part's longest axis
+        axes = _sums(cloud, parts, gap * (gap * axes.T[:, parts]).sum(0)[None])
+        axes = ratio(axes, abs(axes).max(1))
+    side = ((gap * axes.T[:, parts]).sum(0) > 0).astype(gap.dtype)[None]
+    pull, ahead = _sums(cloud, parts, gap * side), _sums(cloud, parts, side)[:, 0]
+    forth, back = ratio(pull, ahead), ratio(pull, counts - ahead)
+    gain = xp.where((ahead > 0) & (ahead < 0.999 * counts), (pull * (forth + back)).sum(1), 0)
+    host = gain.argmax()
+
+    both = counts[:, None] + counts[None]
+    cost = _squared_distances(centres.T, centres) * ratio(counts[:, None] * counts[None], both)
+    free = cloud.active & (index != host)
+    cost = xp.where(free[:, None] & free[None] & (index[:, None] < index[None]), cost, xp.inf)
+    a, b = divmod(cost.argmin(), len(counts))
+    merged = centres[a] + (centres[b] - centres[a]) * ratio(counts[b], both[a, b])
+    changes = ((a, merged), (b, centres[host] + forth[host]), (host, centres[host] - back[host]))
+    worth = gain[host] > cost[a, b]
+    for part, centre in changes:
+        centres = xp.where((worth & (index == part))[:, None], centre[None], centres)
+    return centres, worth
+
+
+def _centres(cloud: Cloud, parts: Any) -> tuple[Any, Any]:
+    """Each part's weight (K,) and mean (K, e)."""
+    xp = namespace(cloud.z)
+    sums = _sums(cloud, parts, xp.concatenate([xp.ones_like(cloud.z[:1]), cloud.z]))
+    return sums[:, 0], ratio(sums[:, 1:], sums[:, 0])
+
+
+def _sums(cloud: Cloud, parts: Any, values: Any) -> Any:
+    """The weighted sums (K, c) of values (c, m) over each part."""
+    values = values * cloud.weight[None]
+    if namespace(values) is np and len(values) <= _FEW_FEATURES:
+        sums = [np.bincount(parts, row, len(cloud.active)) for row in values]
+        return np.array(sums, values.dtype).T
+    return indicators(cloud, parts) @ values.T
+
+
+def _squared_distances(z: Any, centres: Any) -> Any:
+    if len(z) > _FEW_FEATURES:
+        lengths = (centres**2).sum(1)[:, None] + (z**2).sum(0)[None]
+        return namespace(z).maximum(lengths - 2 * centres @ z, 0)
+    total = (z[0][None] - centres[:, :1]) ** 2
+    for j in range(1, len(z)):
+        total += (z[j][None] - centres[:, j, None]) ** 2
+    return total

@@ -1,0 +1,104 @@
+"""The programs that a fit is made of, bound to one problem.
+
+For rows on the host each is compiled alone, and gives NumPy arrays. Traced, they are inlined.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmix.arrays import namespace, x64_enabled
+from jaxmix.core.flow import in_threads
+from jaxmix.core.programs import PASSES, Program
+from jaxmix.data.blocks import work
+from jaxmix.data.mesh import Spread
+from jaxmix.data.rows import Rows
+from jaxmix.em import starts
+from jaxmix.em.cost import row_cost
+from jaxmix.em.loop import Options
+from jaxmix.em.partitions import Cloud
+from jaxmix.em.problem import Problem
+from jaxmix.em.run import Outcome, run
+from jaxmix.joint import joint_of_rows
+from jaxmix.mixture import Mixture
+
+_MOST_REPEATS = 8  # beyond this, small fits spend their time between programs and not in them
+
+
+class Stages(NamedTuple):
+    """A problem, its rows and their effective number, and how many fits share its programs."""
+
+    problem: Problem
+    rows: Rows
+    n_rows: Any
+    repeats: int
+
+    def cloud(self) -> Cloud:
+        """The rows as points to partition."""
+        features = self._call(starts.features, self.problem.family, self.rows.x)
+        return Cloud.of(features, self.rows.weight, self.rows.labels, self.problem.active)
+
+    def from_partition(self, resp: Any) -> Mixture:
+        """The start for a partition (K, m)."""
+        problem = self.problem
+        program = _sized(starts.from_partition, self._work)
+        return program(problem.family, self.rows, problem.active, resp)  # the run need not wait
+
+    def from_range(self, cloud: Cloud, seed: Any) -> Mixture:
+        """A start drawn over the data's range."""
+        return self._call(starts.from_range, self.problem.family, self.rows, cloud, seed)
+
+    def joint(self, mixture: Mixture) -> Any:
+        """The log of wₖ gₖ(xᵢ), (K, m)."""
+        return self._call(joint_of_rows, mixture, self.rows)
+
+    def run(self, start: Mixture, options: Options, spread: Spread | None = None) -> Outcome:
+        """One run of EM."""
+        return self._call(run, start, self.rows, self.n_rows, options, self.problem.sort, spread)
+
+    def blank(self) -> tuple[Mixture, Outcome]:
+        """Zeros in the shapes of a start and of its outcome."""
+        leaves, structure = jax.tree.flatten(self[:3])
+        types = tuple((a.shape, a.dtype) for a in leaves)
+        shapes = _prepare(structure, types, self._work, x64_enabled())
+        return jax.tree.map(lambda a: namespace(self.rows).zeros(a.shape, a.dtype), shapes)
+
+    @property
+    def _work(self) -> int | None:
+        hosted = isinstance(self.rows.x, np.ndarray)
+        return (
+            min(self.repeats, _MOST_REPEATS) * work(self.rows, len(self.problem.active))
+            if hosted
+            else None
+        )
+
+    def _call(self, program: Program, *arguments: Any) -> Any:
+        size = self._work
+        result = _sized(program, size)(*arguments)
+        return result if size is None else jax.tree.map(np.asarray, result)
+
+
+def _sized(program: Program, size: int | None) -> Any:
+    return program.sized(size if size is None or program is run else size / PASSES)
+
+
+@functools.lru_cache(256)
+def _prepare(structure: Any, types: tuple, size: int | None, x64: bool) -> tuple[Mixture, Outcome]:
+    """Trace the stages for their shapes. On the host, compile the run beside the others."""
+    problem, rows, n_rows = structure.unflatten(jax.ShapeDtypeStruct(*own) for own in types)
+    resp = jax.ShapeDtypeStruct((*problem.active.shape, *rows.weight.shape), rows.weight.dtype)
+    opening = _sized(starts.from_partition, size).trace(problem.family, rows, problem.active, resp)
+    start = opening.out_info
+    running = run.sized(size).trace(start, rows, n_rows, problem.options, problem.sort, None)
+    if size is not None:
+        lowered = running.lower()
+
+        def others() -> None:
+            opening.lower().compile()
+            _sized(joint_of_rows, size).lower(start, rows).compile()
+            row_cost(start, rows.x)
+
+        list(in_threads(lambda task: task(), [lowered.compile, others]))
+    return start, running.out_info
