@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmix import text
+from jaxmix.core import text
 
 
 def parser(description: str | None, reference: bool = False) -> argparse.ArgumentParser:

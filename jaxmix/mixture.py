@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix import text
-from jaxmix.arrays import Tree, as_array, is_traced, placed
+from jaxmix.core import text
+from jaxmix.core.arrays import Tree, as_array, is_traced, placed
+from jaxmix.families import summary
+from jaxmix.families.abilities import freedom
 from jaxmix.families.base import Family, check_family
 from jaxmix.supports import simplex
 
@@ -68,7 +70,7 @@ class Mixture:
                 f"weights must have shape ({family.size or 'K'},), not {weights.shape}"
             )
         with jax.ensure_compile_time_eval():
-            mixture = cls(family, weights, family.create(params, len(weights), dtype))
+            mixture = cls(family, weights, freedom.create(family, params, len(weights), dtype))
             if not is_traced(mixture):
                 mixture.validate()
             return map_estimates(placed, mixture)
@@ -85,10 +87,10 @@ class Mixture:
             if (bad := np.argwhere(~np.asarray(support.contains(np.asarray(value))))).size:
                 got = np.asarray(value)[tuple(bad[0])]
                 raise ValueError(f"{name} must be {support}; component {bad[0][0]} has {got}")
-        fixed = self.family.fixed_weights(len(weights))
+        fixed = freedom.fixed_weights(self.family, len(weights))
         if fixed is not None and np.any(abs(np.asarray(fixed) - weights) > 1e-6):
             raise ValueError(f"weights must be those that {self.family} fixes; got {weights}")
-        self.family.validate(self.params)
+        freedom.validate(self.family, self.params)
 
     def replace(self, **fields: Any) -> "Mixture":
         """A copy with some fields changed, unchecked."""
@@ -101,7 +103,7 @@ class Mixture:
     def __repr__(self) -> str:
         if not text.printable(self) or self.weights.ndim != 1:
             return f"Mixture({self.family}, weights={self.weights!r}, params={self.params!r})"
-        table = text.components(self.family, self.weights, self.params, self.columns)
+        table = summary.components(self.family, self.weights, self.params, self.columns)
         return f"Mixture of {len(self.weights)} {self.family}\n{table}"
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import safe_log
+from jaxmix.core.arrays import safe_log
 from jaxmix.numerics import linalg
 
 _LOG_REACH = 4.0

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmix.arrays import choose, namespace, on_cpu
+from jaxmix.core.arrays import choose, namespace, on_cpu
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxmix.arrays import Tree, is_traced, on_cpu
+from jaxmix.core.arrays import Tree, is_traced, on_cpu
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -1,6 +1,5 @@
 """Rows cut into blocks that fit in the cache, and loops over those blocks."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, choose, namespace, on_cpu, take, zeros_of
+from jaxmix.core.arrays import Tree, choose, namespace, on_cpu, take, zeros_of
 from jaxmix.data.mesh import Spread, join_shards
-from jaxmix.data.rows import Data, Rows
+from jaxmix.data.rows import Data
+from jaxmix.data.table import Rows
+from jaxmix.families.abilities import tuning
 from jaxmix.mixture import Mixture
 
 T = TypeVar("T")
@@ -72,8 +73,8 @@ def _overwritten(rows: Rows, keep: Array, stand_in: Rows) -> Rows:
 
 def block_size(rows: Rows, mixture: Mixture) -> int:
     """The most rows in a block: a cache's worth on a CPU, and a few hundred MB elsewhere."""
-    d, k = math.prod(rows.x.shape[1:]), len(mixture.weights)
-    numbers = k * mixture.family.footprint(d)
+    d, k = rows.width, len(mixture.weights)
+    numbers = k * tuning.footprint(mixture.family, d)
     if not on_cpu():
         return max(32, 2**25 // (numbers + k + d * min(d, 40) // 2))
     # From 17 to 40 columns a block is expanded to d²/2 features, and beyond that it is not.

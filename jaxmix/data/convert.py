@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix.arrays import is_traced, x64_enabled
+from jaxmix.core.arrays import is_traced, x64_enabled
 from jaxmix.status import warn
 
 Categories = tuple[str, ...] | None
@@ -19,7 +19,7 @@ _PROBE = 128  # rows; among so few, values merge only if floats are coarse besid
 _NOT_REAL = (str, bytes, np.datetime64, np.timedelta64, np.complexfloating)
 
 
-class Table(NamedTuple):
+class Cells(NamedTuple):
     """An array, and for a data frame its column names and text categories."""
 
     values: Any
@@ -27,24 +27,24 @@ class Table(NamedTuple):
     categories: tuple[Categories, ...] | None = None
 
 
-def to_table(x: Any, name: str = "x", categories: tuple[Categories, ...] | None = None) -> Table:
+def to_cells(x: Any, name: str = "x", categories: tuple[Categories, ...] | None = None) -> Cells:
     """Read numbers, with NaN for masked and null cells. JAX arrays stay on their devices.
 
     Text categories become codes: those of `categories` where it is given, else their own.
     """
     if isinstance(x, jax.Array):
         _refuse_unless_numeric(x.dtype, name)
-        return Table(x)
+        return Cells(x)
     if is_frame(x):
         return _frame(x, name, categories)
     if isinstance(x, list | tuple) and x and is_traced(x[0], x[-1]):
-        return Table(jnp.asarray(x))
+        return Cells(jnp.asarray(x))
     if hasattr(x, "toarray"):
         raise TypeError(f"{name} is sparse: pass {name}.toarray()")
     if np.ma.isMaskedArray(x):
         values = _numbers(x.filled(0) if x.dtype == object else x.data, name)
-        return Table(np.where(np.ma.getmaskarray(x), np.nan, values))
-    return Table(_numbers(x, name))
+        return Cells(np.where(np.ma.getmaskarray(x), np.nan, values))
+    return Cells(_numbers(x, name))
 
 
 def is_frame(x: Any) -> bool:
@@ -143,7 +143,7 @@ def _series(x: Any, name: str) -> tuple[list[Any], bool]:
     return (x.get_columns(), True) if hasattr(x, "get_columns") else ([x], False)
 
 
-def _frame(x: Any, name: str, known: tuple[Categories, ...] | None) -> Table:
+def _frame(x: Any, name: str, known: tuple[Categories, ...] | None) -> Cells:
     series, whole = _series(x, name)
     if not series:
         raise ValueError(f"{name} has no columns")
@@ -159,7 +159,7 @@ def _frame(x: Any, name: str, known: tuple[Categories, ...] | None) -> Table:
     named = all(isinstance(column.name, str) and column.name for column in series)
     if any(a.dtype != np.float32 for a in arrays):
         arrays = [a.astype(np.float64, copy=False) for a in arrays]
-    return Table(
+    return Cells(
         np.column_stack(arrays) if whole else arrays[0],
         tuple(column.name for column in series) if named else None,
         tuple(categories) if any(categories) else None,

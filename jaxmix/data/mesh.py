@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmix.arrays import Tree, is_traced
+from jaxmix.core.arrays import Tree, is_traced, namespace
 from jaxmix.core.programs import compiled
 
 T = TypeVar("T")
@@ -49,12 +49,12 @@ def ones_beside(x: Array, spread: Spread | None) -> Array:
     """A one for each row of `x`, on the device that holds the row."""
     if is_traced(x):
         # Without the barrier XLA reduces over these constants as it compiles, which is slow.
-        def ones(_: None, own: Array) -> Array:
+        def ones(own: Array) -> Array:
             return lax.optimization_barrier(jnp.ones(len(own), own.dtype))
 
-        return on_shards(ones, spread, None, x, per_row=True)
+        return on_shards(ones, spread, x, per_row=True)
     if spread is None:
-        return jnp.ones(len(x), x.dtype)
+        return namespace(x).ones(len(x), x.dtype)
     sharding = NamedSharding(spread.mesh, PartitionSpec(spread.axes))
     shard = np.ones(len(x) // spread.size, x.dtype)
     return jax.make_array_from_callback((len(x),), sharding, lambda _: shard)
@@ -72,31 +72,25 @@ def first_true(mask: Any) -> int:
 
 @compiled("spread")
 def _firsts(mask: Array, spread: Spread) -> Array:
-    def local(_: None, mask: Array) -> Array:
+    def local(mask: Array) -> Array:
         return join_shards(jnp.where(mask.any(), mask.argmax(), -1)[None], spread)
 
-    return on_shards(local, spread, None, mask)
+    return on_shards(local, spread, mask)
 
 
 def on_shards(
-    fn: Callable[[Any, Any], T],
-    spread: Spread | None,
-    shared: Tree,
-    rows: Tree,
-    per_row: bool = False,
+    fn: Callable[..., T], spread: Spread | None, rows: Tree, *shared: Tree, per_row: bool = False
 ) -> T:
-    """Run `fn(shared, rows)` where the rows are. It gives a value for each row, or one for all."""
+    """Run `fn(rows, *shared)` where the rows are. It gives a value a row, or one for all."""
     if spread is None:
-        return fn(shared, rows)
+        return fn(rows, *shared)
     split, whole = PartitionSpec(spread.axes), PartitionSpec()
     if spread.mesh.explicit_axes:  # these are never resharded unasked
         explicit = tuple(axis for axis in spread.axes if axis in spread.mesh.explicit_axes)
         rows = jax.reshard(rows, NamedSharding(spread.mesh, PartitionSpec(explicit or None)))
-    out = split if per_row else whole
-    mapped = jax.shard_map(
-        fn, mesh=spread.mesh, in_specs=(whole, split), out_specs=out, check_vma=False
-    )
-    return mapped(shared, rows)
+    into, out = (split, *[whole] * len(shared)), split if per_row else whole
+    mapped = jax.shard_map(fn, mesh=spread.mesh, in_specs=into, out_specs=out, check_vma=False)
+    return mapped(rows, *shared)
 
 
 def add_shards(tree: T, spread: Spread | None) -> T:

@@ -1,4 +1,4 @@
-"""Checked rows: the one door through which data enters the library."""
+"""The second step for data: a table's rows, checked against a family."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,21 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.arrays import as_float_type, is_traced
-from jaxmix.data import cells
-from jaxmix.data.convert import Categories, Table, to_table
-from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.mesh import Spread, first_true, ones_beside, spread_of
+from jaxmix.core.arrays import as_float_type, is_traced
+from jaxmix.data.convert import Categories
+from jaxmix.data.kinds import Missing
+from jaxmix.data.mesh import Spread, first_true, spread_of
+from jaxmix.data.table import Form, Rows, Table, to_table
+from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, check_mixture
-
-
-class Rows(NamedTuple):
-    """Arrays with one entry for each row: x (n,) or (n, d), weight, and perhaps labels."""
-
-    x: Any
-    weight: Any
-    labels: Any = None
 
 
 class Data(NamedTuple):
@@ -29,6 +22,7 @@ class Data(NamedTuple):
     Attributes:
         family: The family that does the work on this kind of data.
         rows: NumPy arrays, unless they are traced or live on accelerators or several devices.
+        form: Their kind and fields.
         spread: How the rows are sharded, if they are.
         columns: The names of a data frame's columns.
         categories: Their text categories.
@@ -36,6 +30,7 @@ class Data(NamedTuple):
 
     family: Family
     rows: Rows
+    form: Form
     spread: Spread | None
     columns: tuple[str, ...] | None
     categories: tuple[Categories, ...] | None
@@ -67,23 +62,30 @@ def read(
         like: A mixture whose columns the data must have.
         in_support: Whether a finite row outside the family's domain is an error.
     """
-    table, observed = _table(family, x, like)
-    values, spread = table.values, spread_of(table.values)
-    weight: Any
-    if sample_weight is None and isinstance(values, jax.Array):
-        weight = ones_beside(values, spread)
-    elif sample_weight is None:
-        weight = np.ones(len(values), values.dtype)
-    else:
-        weight = cells.per_row(sample_weight, "sample_weight", values)
-    rows = Rows(values, weight, None if labels is None else cells.per_row(labels, "labels", values))
+    known, ends = like.categories if like else None, checking.open_ends(family)
+    return checked(family, to_table(x, sample_weight, labels, known, ends), k, like, in_support)
+
+
+def checked(
+    family: Family, table: Table, k: int = 0, like: Mixture | None = None, in_support: bool = True
+) -> Data:
+    """`read`, from a table."""
+    rows, form, columns, categories = table
+    if rows.x.size == 0:
+        raise ValueError(f"x has no {'columns' if len(rows.x) else 'rows'}")
+    if not form.widths:
+        rows = rows._replace(x=_shaped(family, rows.x))
+        if like is not None:
+            _match_columns(like, rows.x, columns)
+        checking.check_shape(family, rows.x.shape[1:])
+        refuse_text(family, columns, categories)
     with jax.ensure_compile_time_eval():
-        if observed is family and not is_traced(values) and _has_nan(rows):
-            observed = family.for_missing()
+        if not form.kind and not is_traced(rows.x) and _has_nan(rows):
+            form = Form(Missing)
+        family = form.kind.adapt(family, form.widths) if form.kind else family
         if not is_traced(rows):
-            _refuse_faults(observed, rows, k, in_support)
-    observed = as_float_type(observed, values.dtype)
-    return Data(observed, rows, spread, table.columns, table.categories)
+            _refuse_faults(family, rows, k, in_support)
+    return Data(as_float_type(family, rows.x.dtype), rows, form, spread_of(rows.x), *table[2:])
 
 
 def read_for(
@@ -104,7 +106,7 @@ def refuse_text(
 ) -> None:
     """Raise `TypeError` if the codes of text categories would be fitted as measurements."""
     for j, own in enumerate(categories or ()):
-        if own and not family.is_discrete(j):
+        if own and not checking.is_discrete(family, j):
             raise TypeError(
                 f"column {columns[j] if columns else j!r} of {name} holds text categories, which "
                 f"{family} cannot fit: drop it, or give it jm.Categorical in jm.Independent"
@@ -131,7 +133,7 @@ def faults(family: Family, rows: Rows, k: int) -> Iterator[Fault]:
     x, weight, labels = rows
     counted = weight > 0
     yield Fault("sample_weight", weight, ~((weight >= 0) & (weight < np.inf)))
-    yield Fault("x", x, counted & ~family.contains(x.T))
+    yield Fault("x", x, counted & ~checking.contains(family, x.T))
     if labels is not None:
         valid = (labels >= -1) & (labels < k) & (labels.round() == labels)
         yield Fault("labels", labels, counted & ~valid)
@@ -140,7 +142,7 @@ def faults(family: Family, rows: Rows, k: int) -> Iterator[Fault]:
 def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None:
     for name, values, bad in faults(family, rows, k):
         if name == "x" and not in_support and bad.any():
-            bad = bad & ~family.well_formed(rows.x.T)
+            bad = bad & ~checking.well_formed(family, rows.x.T)
         if bad.any():
             row = first_true(bad)
             shown = values[row] if isinstance(values, np.ndarray) else "invalid"
@@ -152,35 +154,14 @@ def _rule(name: str, family: Family, k: int) -> str:
         return "weights must be finite and not negative. Use 0 to leave a row out"
     if name == "labels":
         return f"labels must be whole numbers from 0 to {k - 1}, or -1 where unknown"
-    return f"{family.requirement()}. Drop the row, give it sample_weight 0, or use another family"
+    remedy = "Drop the row, give it sample_weight 0, or use another family"
+    return f"{checking.requirement(family)}. {remedy}"
 
 
 def _has_nan(rows: Rows) -> bool:
     nan = rows.x != rows.x
     counted = is_traced(rows.weight) or rows.weight > 0
     return bool(nan.any() and (nan.reshape(len(nan), -1).any(1) & counted).any())
-
-
-def _table(family: Family, x: Any, like: Mixture | None) -> tuple[Table, Family]:
-    """The rows as floats in the family's shape, and the family for their kind."""
-    if isinstance(x, Intervals):
-        if family.row_ndim:
-            raise TypeError(f"Intervals need a univariate family, not {family}")
-        return Table(_not_empty(cells.bounds(x))), family.for_intervals()
-    wrapped = isinstance(x, Missing)
-    table = to_table(x.x if wrapped else x, "x", like.categories if like else None)
-    values = _shaped(family, _not_empty(cells.floats(table.values, "x", family.open_ends)))
-    if like is not None:
-        _match_columns(like, values, table.columns)
-    family.check_shape(values.shape[1:])
-    refuse_text(family, table.columns, table.categories)
-    return table._replace(values=values), family.for_missing() if wrapped else family
-
-
-def _not_empty(values: Any) -> Any:
-    if values.size == 0:
-        raise ValueError(f"x has no {'columns' if len(values) else 'rows'}")
-    return values
 
 
 def _shaped(family: Family, values: Any) -> Any:
@@ -197,7 +178,7 @@ def _shaped(family: Family, values: Any) -> Any:
 
 
 def _match_columns(mixture: Mixture, values: Any, columns: tuple[str, ...] | None) -> None:
-    width = mixture.family.width(mixture.params)
+    width = slicing.width(mixture.family, mixture.params)
     if width is not None and values.shape[1:] != (width,):
         raise ValueError(f"the mixture has {width} columns, but x has shape {values.shape}")
     if columns and mixture.columns and len(columns) > 1 and columns != mixture.columns:

@@ -19,11 +19,11 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxmix.arrays import Tree, namespace, on_cpu, take
+from jaxmix.core.arrays import Tree, namespace, on_cpu, take
 from jaxmix.core.flow import in_threads
 from jaxmix.core.programs import HEAVY, compiled, is_eager
 from jaxmix.data.blocks import bucket, pad_rows, work
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
 from jaxmix.em.problem import Job, Plan, Problem
 from jaxmix.em.result import without_spares
 from jaxmix.em.run import Outcome
@@ -119,7 +119,7 @@ def _solve_stacked(jobs: list[Job], budget: int = _FIRST_BUDGET) -> list[Outcome
         plan = own[0].plan._replace(repeats=1)
         outcomes = _stack_of_fits.sized(None)(problems._replace(options=options), rows, plan)
         leaves, structure = jax.tree.flatten(jax.device_get(outcomes))
-        return [structure.unflatten(take(leaves, lane)) for lane in range(len(own))]
+        return [jax.tree.unflatten(structure, take(leaves, lane)) for lane in range(len(own))]
 
     order = itertools.chain.from_iterable(indexes for indexes, _ in stacks)
     found = dict(zip(order, itertools.chain(*in_threads(solve_stack, stacks)), strict=True))

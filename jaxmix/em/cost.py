@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities import tuning
 from jaxmix.mixture import Mixture
 
 _PROBE = 256  # rows
@@ -41,7 +42,7 @@ def _row_cost(structure: Any, shapes: tuple, block: Any) -> float:
     k = family.size or 1
 
     def sweep(family: Any, params: Tree, x: Array) -> Tree:
-        kernel = family.kernel(params)
+        kernel = tuning.kernel(family, params)
         return kernel.statistics(x, kernel.log_prob(x))
 
     if not family.size:  # one component, so that spare ones change nothing

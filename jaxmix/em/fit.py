@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import is_traced
+from jaxmix.core.arrays import is_traced
 from jaxmix.core.programs import is_eager
+from jaxmix.data.frequencies import as_histogram, refuse_too_little
 from jaxmix.data.rows import Data, read
-from jaxmix.em import request
+from jaxmix.distribution.evaluate import name_impossible_row
 from jaxmix.em.batch import solve_lane, solve_one
 from jaxmix.em.implicit import as_optimum
 from jaxmix.em.problem import Job
 from jaxmix.em.progress import solve_with_progress
+from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
-from jaxmix.evaluate import name_impossible_row
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
@@ -35,7 +36,7 @@ def fit(
     sample_weight: Any = None,
     labels: Any = None,
     tol: float | None = None,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
     history: bool | str = False,
@@ -79,41 +80,18 @@ def fit(
         >>> np.round(np.asarray(fit.mixture.weights), 3), bool(fit.converged)
         (array([0.356, 0.644]...), True)
     """
-    return _fit(**locals())
+    return fit_as_asked(Request.of(locals()), family, x, k, sample_weight, labels, progress)
 
 
-def fit_often(family: Family, x: Any, k: int | None, **options: Any) -> Fit:
-    """`fit` for an estimator, which is usually refitted with other K: they share faster code."""
-    return _fit(family, x, k, **(fit.__kwdefaults__ | options), largest=8, repeats=8)
-
-
-def _fit(
-    family: Family,
-    x: Any,
-    k: Any,
-    *,
-    key: Any,
-    init: Any,
-    n_init: Any,
-    sample_weight: Any,
-    labels: Any,
-    tol: Any,
-    max_iter: Any,
-    stop: str,
-    accelerate: bool,
-    history: Any,
-    progress: bool,
-    **sharing: int,
+def fit_as_asked(
+    request: Request, family: Family, x: Any, k: Any, weight: Any, labels: Any, progress: bool
 ) -> Fit:
-    k = request.component_count(family, k, init)
-    like = init if isinstance(init, Mixture) else None
-    data = read(family, x, sample_weight, labels, k=k, like=like)
-    request.refuse_too_little(data, k, weighted=sample_weight is not None)
-    options = request.loop_options(data.rows.x.dtype, tol, max_iter, stop, accelerate, history)
-    eager = is_eager(data.family, data.rows, key, like, options)
-    job = request.pose(
-        request.as_histogram(data), k, key, init, n_init, options, spares=eager, **sharing
-    )
+    """`fit`, once its options are checked."""
+    k = component_count(family, k, request.init)
+    data = read(family, x, weight, labels, k=k, like=request.start)
+    refuse_too_little(data, k, weighted=weight is not None)
+    eager = is_eager(data.family, data.rows, request)
+    job = request.job(as_histogram(data), k, spares=eager)
     if eager:
         result = solve_with_progress(job) if progress else _solve_eagerly(job)
         return _reported(labelled(result, family, data), data)

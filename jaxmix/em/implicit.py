@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import Tree
-from jaxmix.coordinates import chart
+from jaxmix.core.arrays import Tree
 from jaxmix.core.programs import compiled, precise
 from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
+from jaxmix.distribution.coordinates import chart
+from jaxmix.distribution.density import add_rows, block_log_likelihood
 from jaxmix.families.base import Family
-from jaxmix.joint import add_rows, block_log_likelihood
 from jaxmix.mixture import Mixture
 from jaxmix.numerics import linalg
 

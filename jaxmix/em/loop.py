@@ -16,10 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix import coordinates
-from jaxmix.arrays import Tree, choose, eps
+from jaxmix.core.arrays import Tree, choose, eps
+from jaxmix.distribution import coordinates
 from jaxmix.em.anderson import Memory
 from jaxmix.em.sweep import Totals, maximise
+from jaxmix.families.abilities import updating
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
 
@@ -73,7 +74,7 @@ class State(NamedTuple):
     point: Point  # to be scored next
     kept: Point  # the best so far
     fallback: Point  # where plain EM would be, while a jump is tried
-    log_likelihood: Array  # of `kept`
+    log_likelihood: Array  # of `kept`, with the term of any prior
     information: Tree
     active: Array  # (K,), the components that take part
     n_rows: Array  # the effective number, for sample weights that were normalised
@@ -133,7 +134,7 @@ def run(
 
 def advance(state: State, totals: Totals, options: Options) -> State:
     """Take in the totals of `state.point`, and choose the next point or stop."""
-    point, score = state.point, totals.log_likelihood
+    point, score = state.point, totals.log_likelihood + _log_prior(state.point.mixture)
     following, information = _follow(state, totals)
     metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
     step = _difference(following.free, point.free)
@@ -175,6 +176,15 @@ def advance(state: State, totals: Totals, options: Options) -> State:
     status = jnp.where(settled & (state.passes > 0), int(Status.CONVERGED), status)
     status = jnp.where(verdict.failed, int(Status.NOT_FINITE), status)
     return _recorded(new._replace(status=status.astype(jnp.int32)), state.passes)
+
+
+def log_likelihood(state: State) -> Array:
+    """That of the best point so far, without any prior."""
+    return state.log_likelihood - _log_prior(state.kept.mixture)
+
+
+def _log_prior(mixture: Mixture) -> Array | float:
+    return updating.log_prior(mixture.family, mixture.params, mixture.weights)
 
 
 class _Verdict(NamedTuple):
@@ -263,7 +273,7 @@ def _recorded(state: State, index: Array) -> State:
         return state
     mixture = state.kept.mixture
     params = None if state.history.params is None else mixture.params
-    entry = History(state.log_likelihood, mixture.weights, params)
+    entry = History(log_likelihood(state), mixture.weights, params)
     return state._replace(
         history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
     )

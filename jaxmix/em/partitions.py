@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmix.arrays import namespace, ratio
+from jaxmix.core.arrays import namespace, ratio
 from jaxmix.core.flow import branch, while_loop
-from jaxmix.joint import shares
+from jaxmix.distribution.density import shares
 from jaxmix.numerics import linalg
 from jaxmix.numerics.draws import fold, uniforms
 

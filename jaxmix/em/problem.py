@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
 from jaxmix.em.loop import Options
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture

@@ -1,5 +1,6 @@
 """A run driven from Python, so that it can show a bar and be interrupted."""
 
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import work
 from jaxmix.data.mesh import Spread, on_shards
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
 from jaxmix.em import run
 from jaxmix.em.loop import RUNNING, Options, State
 from jaxmix.em.problem import Job
@@ -48,11 +49,9 @@ def solve_with_progress(job: Job) -> Fit:
 
 @compiled("spread")
 def _resume(state: State, rows: Rows, options: Options, until: Any, spread: Spread | None) -> State:
-    def local(shared: tuple[State, Options, Any], rows: Rows) -> State:
-        state, options, until = shared
-        return run.go_on(state, rows, options, spread, until)
-
-    return on_shards(local, spread, (state, options, until), rows)
+    return on_shards(
+        functools.partial(run.go_on, spread=spread), spread, rows, state, options, until
+    )
 
 
 def drive(state: State, go_on: Callable[[State], State], max_iter: int, progress: bool) -> State:

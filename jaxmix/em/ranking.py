@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, along, namespace, ratio
+from jaxmix.core.arrays import Tree, along, namespace, ratio
 from jaxmix.em.loop import State
 from jaxmix.status import Status
 
@@ -34,8 +34,8 @@ class Standing(NamedTuple):
         return xp.where(self.grade == self.grade.min(), score, -xp.inf).argmax().astype(np.int32)
 
 
-def grade(state: State, d: int) -> Array:
-    """The class of a finished run on rows of d cells."""
+def standing(state: State, d: int) -> Standing:
+    """That of a finished run on rows of d cells."""
     weights = state.kept.mixture.weights
     floored = state.kept.collapsed & (weights * state.n_rows > 0.5)  # an empty one inflates nothing
     information = [
@@ -43,7 +43,8 @@ def grade(state: State, d: int) -> Array:
     ]
     grade = jnp.where(_spikes(weights, information, state.n_rows, d).any(), SPIKED, SOUND)
     grade = jnp.where(floored.any(), COLLAPSED, grade)
-    return jnp.where(state.status >= int(Status.NOT_FINITE), FAILED, grade).astype(jnp.int32)
+    grade = jnp.where(state.status >= int(Status.NOT_FINITE), FAILED, grade)
+    return Standing(grade.astype(jnp.int32), state.log_likelihood)
 
 
 def _spikes(weights: Array, information: Tree, n_rows: Array, d: int) -> Array:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix import text
+from jaxmix.core import text
+from jaxmix.core.arrays import take
 from jaxmix.data.rows import Data
-from jaxmix.em.loop import History, State
+from jaxmix.em.loop import History, State, log_likelihood
+from jaxmix.families.abilities import starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.status import Status, warn
@@ -66,20 +68,13 @@ class Fit:
 def conclude(state: State, sort: Any) -> Fit:
     """The fit that a finished loop stands for, with its components sorted if they may be."""
     mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
-    family = mixture.family
     if (order := _order(mixture, state.active, sort)) is not None:
-        mixture = mixture.replace(
-            weights=mixture.weights[order], params=family.reorder(mixture.params, order)
-        )
-        collapsed = collapsed[order]
-        if history is not None:
-            params = history.params and jax.vmap(family.reorder, (0, None))(history.params, order)
-            history = history._replace(weights=history.weights[:, order], params=params)
+        mixture, collapsed, history = _components(mixture, collapsed, history, order)
     invalid = state.status == int(Status.INVALID_DATA)
     ran = state.status <= int(Status.MAX_ITER)
     return Fit(
         map_estimates(lambda a: jnp.where(invalid, jnp.nan, a), mixture),
-        jnp.where(invalid, jnp.nan, state.log_likelihood),
+        jnp.where(invalid, jnp.nan, log_likelihood(state)),
         n_iter=jnp.maximum(state.passes - 1, 0),
         converged=state.status == int(Status.CONVERGED),
         status=jnp.where(ran & collapsed.any(), int(Status.COLLAPSED), state.status),
@@ -89,10 +84,10 @@ def conclude(state: State, sort: Any) -> Fit:
 
 
 def _order(mixture: Mixture, active: Array, sort: Any) -> Array | None:
-    if not mixture.family.exchangeable or len(active) == 1:
+    if not starting.exchangeable(mixture.family) or len(active) == 1:
         return None
     try:
-        location = mixture.family.location(mixture.params)
+        location = starting.location(mixture.family, mixture.params)
     except UndefinedError:
         return None
     location = jnp.where(active & ~jnp.isnan(location), location, jnp.inf)
@@ -107,11 +102,14 @@ def without_spares(fit: Fit, k: int) -> Fit:
     """A fit of NumPy arrays, with only its first k components."""
     if k == len(fit.collapsed):
         return fit
-    history = fit.history
+    mixture, collapsed, history = _components(fit.mixture, fit.collapsed, fit.history, slice(k))
+    return fit.replace(mixture=mixture, collapsed=collapsed, history=history)
+
+
+def _components(mixture: Mixture, collapsed: Array, history: History | None, index: Any) -> Any:
     if history is not None:
-        history = History(history[0], *jax.tree.map(lambda a: a[:, :k], history[1:]))
-    mixture = map_estimates(lambda a: a[:k], fit.mixture)
-    return fit.replace(mixture=mixture, collapsed=fit.collapsed[:k], history=history)
+        history = History(history[0], *take(history[1:], (slice(None), index)))
+    return map_estimates(lambda a: a[index], mixture), collapsed[index], history
 
 
 def labelled(result: Fit, family: Family | None, data: Data) -> Fit:

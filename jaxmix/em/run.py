@@ -1,34 +1,30 @@
 """One run of EM from a start. Every fit is made of these, so they all share its program."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.coordinates import share_out
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import clean_blocks
 from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
+from jaxmix.distribution.coordinates import share_out
 from jaxmix.em import loop, ranking
 from jaxmix.em.loop import Options, State
 from jaxmix.em.result import Fit, conclude
 from jaxmix.em.sweep import sweep
+from jaxmix.families.abilities import freedom
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
 
 
 class Outcome(NamedTuple):
-    """A fit, and its class in `ranking`."""
+    """A fit, and how it ranks."""
 
     fit: Fit
-    grade: Any
-
-    @property
-    def standing(self) -> ranking.Standing:
-        return ranking.Standing(self.grade, self.fit.log_likelihood)
+    standing: ranking.Standing
 
 
 @compiled("spread")
@@ -36,8 +32,8 @@ def run(
     start: Mixture, rows: Rows, n_rows: Array, options: Options, sort: Array, spread: Spread | None
 ) -> Outcome:
     """Iterate to the end. With a `spread`, call it inside `on_shards`."""
-    state = go_on(begin(start, n_rows, options), rows, options, spread)
-    return Outcome(conclude(state, sort), ranking.grade(state, math.prod(rows.x.shape[1:])))
+    state = go_on(rows, begin(start, n_rows, options), options, None, spread)
+    return Outcome(conclude(state, sort), ranking.standing(state, rows.width))
 
 
 def begin(start: Mixture, n_rows: Array, options: Options) -> State:
@@ -46,9 +42,7 @@ def begin(start: Mixture, n_rows: Array, options: Options) -> State:
     return state._replace(status=jnp.where(n_rows > 0, state.status, int(Status.INVALID_DATA)))
 
 
-def go_on(
-    state: State, rows: Rows, options: Options, spread: Spread | None, until: Any = None
-) -> State:
+def go_on(rows: Rows, state: State, options: Options, until: Any, spread: Spread | None) -> State:
     """Advance until the run ends, or has made `until` passes."""
     blocks = clean_blocks(rows, state.point.mixture, spread)
     return loop.run(state, lambda mixture: sweep(mixture, blocks, spread), options, until)
@@ -57,10 +51,8 @@ def go_on(
 def _pinned(start: Mixture) -> Mixture:
     """A start with the values that the family fixes put in."""
     family = start.family
-    if not jax.tree.leaves(family):
-        return start
-    held = family.fixed(start.params)
+    held = freedom.fixed(family, start.params)
     params = jax.tree.map(lambda f, p: jnp.where(jnp.isnan(f), p, f), held, start.params)
-    fixed = family.fixed_weights(len(start.weights))
+    fixed = freedom.fixed_weights(family, len(start.weights))
     weights = start.weights if fixed is None else share_out(start.weights, fixed)
     return Mixture(family, weights, params)

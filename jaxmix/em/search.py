@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.arrays import choose, eps, namespace, on_cpu, take
+from jaxmix.core.arrays import choose, eps, namespace, on_cpu, take
 from jaxmix.core.flow import branch, each_lane, while_loop
 from jaxmix.data.blocks import bucket
 from jaxmix.em import partitions
@@ -69,7 +69,8 @@ class Search:
         """The best full run."""
         self.whitened = self.cloud.whitened() if self.plan.init == "auto" else None
         start, outcome = self.stages.blank()
-        self.blank = Winner(start, outcome._replace(grade=self.xp.asarray(ABSENT, np.int32)))
+        last = outcome.standing._replace(grade=self.xp.asarray(ABSENT, np.int32))
+        self.blank = Winner(start, outcome._replace(standing=last))
         self.size = self.plan.n_init or self._affordable()
         # Only "auto" cuts the less promising starts short, and only if there are some to spare.
         self.has_heats = self.plan.init == "auto" and self.size > _FINALISTS
@@ -120,7 +121,7 @@ class Search:
             return race.tried < self.size
         # If the finalists all collapsed, sound runs from further down the table get their turn.
         waiting = race.table.grade.min()
-        return ~race.closing | ((waiting < race.best.outcome.grade) & (waiting < FAILED))
+        return ~race.closing | ((waiting < race.best.outcome.standing.grade) & (waiting < FAILED))
 
     def _decided(self, race: _Race, joint: Any) -> Any:
         """Whether more starts are not wanted, or would be unlikely to find a better optimum.
@@ -139,7 +140,9 @@ class Search:
         clear = partitions.is_clear_cut(self.cloud, joint)
         patience = xp.where(clear, _LEAST_PATIENCE, xp.minimum(3 * k, _MOST_PATIENCE))
         agreed = (agreeing >= xp.where(clear, 2, 3)) & (outlasted >= patience)
-        return spent | (agreed & (race.best.outcome.grade == SOUND)) | (outlasted >= _STALE)
+        return (
+            spent | (agreed & (race.best.outcome.standing.grade == SOUND)) | (outlasted >= _STALE)
+        )
 
     def _finalists(self, race: _Race) -> tuple[Any, Any, Standing]:
         """The leaders at different optima, which may yet win, and the table without those."""
@@ -184,7 +187,7 @@ class Search:
         if self.size <= self.width:
             return self.stages.from_partition(fresh())
         resp = branch(
-            self._regroups(slot) & (race.best.outcome.grade < FAILED),
+            self._regroups(slot) & (race.best.outcome.standing.grade < FAILED),
             lambda: partitions.regrouped(self.cloud, joint, seed),
             fresh,
         )

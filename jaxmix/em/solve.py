@@ -5,22 +5,23 @@ same code is traced into one program.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmix.arrays import namespace, on_cpu
+from jaxmix.core.arrays import namespace, on_cpu
 from jaxmix.core.programs import compiled, is_eager
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.mesh import add_shards, join_shards, on_shards
-from jaxmix.data.rows import Rows, faults
+from jaxmix.data.rows import faults
+from jaxmix.data.table import Rows
 from jaxmix.em.problem import Plan, Problem
 from jaxmix.em.run import Outcome
 from jaxmix.em.search import Search
 from jaxmix.em.stages import Stages
 from jaxmix.em.starts import subsample
+from jaxmix.families.abilities import checking
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold
 
@@ -44,13 +45,8 @@ def sample_size(k: int, d: int) -> int:
     return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
 
 
-def is_staged(problem: Problem, rows: Rows) -> bool:
-    """Whether a fit is driven from Python."""
-    return on_cpu() and namespace(rows) is np and is_eager(problem)
-
-
 def _in_stages(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) -> T:
-    if not is_staged(problem, rows):
+    if not (on_cpu() and namespace(rows) is np and is_eager(problem)):
         return whole_fit.sized(None)(fn, problem, rows, plan)
     with np.errstate(all="ignore"):  # as in compiled code, a bad value shows in the status
         return fn(problem, rows, plan)
@@ -59,7 +55,7 @@ def _in_stages(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) -
 @compiled("fn", "plan")
 def whole_fit(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) -> T:
     """The stages of `fn` as one program."""
-    return on_shards(lambda problem, rows: fn(problem, rows, plan), plan.spread, problem, rows)
+    return on_shards(lambda rows, problem: fn(problem, rows, plan), plan.spread, rows, problem)
 
 
 def _solve(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
@@ -80,7 +76,7 @@ def _find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any]
     xp, large, n_seen = namespace(rows), _is_large(rows, plan), n_rows
     options = dataclasses.replace(problem.options, history=0, history_of_params=True)
     if large:
-        size = -(-_sample_size(rows, plan) // (plan.spread.size if plan.spread else 1))
+        size = -(-sample_size(plan.k, rows.width) // (plan.spread.size if plan.spread else 1))
         rows = subsample(rows, fold(problem.seed, -1), size) if len(rows.weight) > size else rows
         rows = join_shards(rows, plan.spread)
         n_seen = xp.minimum(n_rows, len(rows.weight))
@@ -101,7 +97,7 @@ def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
     bad, seen = xp.zeros(1, bool), xp.ones(1, bool)  # `seen`: whether each column has a value
     if not plan.checked:
         bad = xp.stack([fault.bad.any() for fault in faults(family, rows, problem.active.sum())])
-    if family.allows_nan:
+    if checking.allows_nan(family):
         seen = (counted[:, None] & ~xp.isnan(rows.x.reshape(len(counted), -1))).any(0)
     sums = [a.sum(0, rows.weight.dtype) for a in (bad, counted, rows.weight, seen[None])]
     n_bad, n_counted, total, seen = add_shards(sums, plan.spread)
@@ -109,10 +105,6 @@ def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
     return xp.where((n_bad == 0) & (n_rows >= problem.active.sum()) & (seen > 0).all(), n_rows, 0)
 
 
-def _sample_size(rows: Rows, plan: Plan) -> int:
-    return sample_size(plan.k, math.prod(rows.x.shape[1:]))
-
-
 def _is_large(rows: Rows, plan: Plan) -> bool:
     """Whether starts come from a sample and not from all the rows."""
-    return plan.spread is not None or len(rows.weight) > 2 * _sample_size(rows, plan)
+    return plan.spread is not None or len(rows.weight) > 2 * sample_size(plan.k, rows.width)

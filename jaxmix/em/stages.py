@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.arrays import namespace, x64_enabled
+from jaxmix.core.arrays import namespace, x64_enabled
 from jaxmix.core.flow import in_threads
 from jaxmix.core.programs import PASSES, Program
 from jaxmix.data.blocks import work
 from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
+from jaxmix.distribution.density import joint_of_rows
 from jaxmix.em import starts
 from jaxmix.em.cost import row_cost
 from jaxmix.em.loop import Options
 from jaxmix.em.partitions import Cloud
 from jaxmix.em.problem import Problem
 from jaxmix.em.run import Outcome, run
-from jaxmix.joint import joint_of_rows
 from jaxmix.mixture import Mixture
 
 _MOST_REPEATS = 8  # beyond this, small fits spend their time between programs and not in them

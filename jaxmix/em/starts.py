@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import namespace, ratio, take
-from jaxmix.coordinates import share_out
+from jaxmix.core.arrays import namespace, ratio, take
 from jaxmix.core.programs import compiled
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
+from jaxmix.distribution.coordinates import share_out
 from jaxmix.em import partitions
 from jaxmix.em.partitions import Cloud
+from jaxmix.families.abilities import freedom, starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold, uniforms
@@ -22,7 +23,7 @@ _SHADOW = 1e-12  # a spare component starts as this much of the first, which poo
 @compiled()
 def features(family: Family, x: Array) -> Array:
     """The points (e, m) that rows are partitioned as."""
-    return family.embed(x.T)
+    return starting.embed(family, x.T)
 
 
 @compiled()
@@ -38,8 +39,8 @@ def from_partition(family: Family, rows: Rows, active: Array, resp: Array) -> Mi
     trace = weight * (row / count.sum())  # of every row, for a part that has none
     resp = jnp.where((count > 1e-3 * row)[:, None], resp, trace[None])
     resp = jnp.where(active[:, None], resp, _SHADOW * resp[:1])
-    weights = share_out(jnp.maximum(count, row) * active, family.fixed_weights(len(count)))
-    return Mixture(family, weights, family.start(x.T, resp))
+    weights = share_out(jnp.maximum(count, row) * active, freedom.fixed_weights(family, len(count)))
+    return Mixture(family, weights, starting.start(family, x.T, resp))
 
 
 @compiled()
@@ -61,7 +62,7 @@ def from_range(family: Family, rows: Rows, cloud: Cloud, seed: Array) -> Mixture
         parts = partitions.nearest(cloud, _between_extremes(cloud.z, k, seed)[0])
         return from_partition(family, rows, cloud.active, partitions.indicators(cloud, parts))
     amounts = uniforms(fold(seed, 2), (k,), x.dtype) * cloud.active
-    return Mixture(family, share_out(amounts, family.fixed_weights(k)), params)
+    return Mixture(family, share_out(amounts, freedom.fixed_weights(family, k)), params)
 
 
 def _between_extremes(x: Array, k: int, seed: Array) -> tuple[Array, Array]:

@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import is_traced
+from jaxmix.core.arrays import as_float_type, is_traced
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
-from jaxmix.data.convert import to_table
+from jaxmix.data.convert import to_cells
 from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards
-from jaxmix.data.rows import Data, Rows, read_for
-from jaxmix.em import loop, request
+from jaxmix.data.rows import Data, read_for
+from jaxmix.data.table import Rows
+from jaxmix.distribution.density import block_joint, block_responsibilities
+from jaxmix.distribution.evaluate import name_impossible_row
+from jaxmix.em import loop
+from jaxmix.em.request import Request
 from jaxmix.em.sweep import Totals, maximise
-from jaxmix.evaluate import name_impossible_row
-from jaxmix.families.base import restricted
-from jaxmix.joint import block_joint, block_responsibilities
+from jaxmix.families.abilities import checking
+from jaxmix.families.abilities.tuning import restricted
 from jaxmix.mixture import Mixture, map_estimates
 
 
@@ -89,7 +92,7 @@ def _block_q(mixture: Mixture, block: tuple[Array, Array]) -> Array:
 
 
 def _checked(resp: Any, mixture: Mixture, data: Data) -> Any:
-    resp = to_table(resp, "resp").values.astype(data.rows.x.dtype)
+    resp = to_cells(resp, "resp").values.astype(data.rows.x.dtype)
     shape = (len(data.rows.weight), len(mixture.weights))
     if resp.shape != shape:
         raise ValueError(f"resp must have shape {shape}, not {resp.shape}")
@@ -104,19 +107,18 @@ def _checked(resp: Any, mixture: Mixture, data: Data) -> Any:
 
 @compiled("spread")
 def _q_function(mixture: Mixture, rows: Rows, resp: Array, spread: Spread | None) -> Array:
-    def local(mixture: Mixture, own: tuple[Rows, Array]) -> Array:
+    def local(own: tuple[Rows, Array], mixture: Mixture) -> Array:
         blocks = _weighted_blocks(mixture, own[0], own[1], spread)
         return add_shards(add_blocks(lambda block: _block_q(mixture, block), blocks), spread)
 
-    return on_shards(local, spread, mixture, (rows, resp))
+    return on_shards(local, spread, (rows, resp), mixture)
 
 
 @compiled("spread")
 def _m_step(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
-    def local(mixture: Mixture, own: tuple[Rows, Array | None]) -> Mixture:
-        return _maximised(mixture, *own, spread)
-
-    return on_shards(local, spread, mixture, (rows, resp))
+    return on_shards(
+        lambda own, m: _maximised(m, own[0], own[1], spread), spread, (rows, resp), mixture
+    )
 
 
 def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread | None) -> Mixture:
@@ -138,11 +140,11 @@ def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread 
         near = maximise(mixture, totals(mixture))[0]
         new = maximise(near, totals(near))[0]
     else:
-        options = request.loop_options(resp.dtype, tol=1e-16)
+        options = as_float_type(Request.of({"tol": 1e-16}).options, resp.dtype)
         n_rows = add_shards(blocks[1].sum(), spread)
         state = loop.run(loop.begin(mixture, mixture.weights > 0, n_rows, options), totals, options)
         new = _nan_unless(jnp.isfinite(state.log_likelihood), state.kept.mixture)
-    outside = ~mixture.family.contains(rows.x.T) & (rows.weight != 0)
+    outside = ~checking.contains(mixture.family, rows.x.T) & (rows.weight != 0)
     return _nan_unless(add_shards(outside.sum(), spread) == 0, new)
 
 

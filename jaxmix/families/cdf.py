@@ -9,9 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, choose, eps, safe_log
-from jaxmix.families.base import Family, substitute
+from jaxmix.core.arrays import Tree, choose, eps, safe_log, take
+from jaxmix.families.abilities import checking
+from jaxmix.families.abilities.checking import substitute
+from jaxmix.families.base import Family
+from jaxmix.families.wrapper import ability
 from jaxmix.numerics.tails import log_complement
+
+
+@ability
+def each_tails(family: Family, params: Tree, x: Array) -> tuple[Array, Array]:
+    """`log_tails` (K, B) of every component."""
+    if not jax.tree.leaves(params):
+        return take(family.log_tails(params, x), None)
+    return jax.vmap(family.log_tails, (0, None))(params, x)
 
 
 def has_cdf(family: Family) -> bool:
@@ -54,7 +65,9 @@ def log_mass(family: Family, params: Tree, bounds: Array) -> Array:
     that difference cancels, and a four-point rule on the density takes over.
     """
     point = point_in(family, bounds)
-    point = substitute(family, point, family.contains(point))  # stands in where nothing is needed
+    point = substitute(
+        family, point, checking.contains(family, point)
+    )  # stands in where nothing is needed
 
     def tails(x: Array) -> Tree:
         return tuple(tail.reshape(x.shape) for tail in family.log_tails(params, x.ravel()))
@@ -66,7 +79,7 @@ def log_mass(family: Family, params: Tree, bounds: Array) -> Array:
     by_tails = jnp.where(gap > 0, whole + log_complement(-jnp.where(gap > 0, gap, 1)), -math.inf)
 
     nodes, weights, exact = _rule(family, bounds)
-    inside = family.contains(nodes.ravel()).reshape(nodes.shape)
+    inside = checking.contains(family, nodes.ravel()).reshape(nodes.shape)
     heights = family.log_prob(params, jnp.where(inside, nodes, point[None]).ravel())
     heights = heights.reshape(nodes.shape)
     peak = lax.stop_gradient(heights.max(0))

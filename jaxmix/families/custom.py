@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.families.base import Family, partition_moments
+from jaxmix.families.abilities.starting import partition_moments
+from jaxmix.families.base import Family
 from jaxmix.families.newton import NewtonFamily
 from jaxmix.families.params import Params
 from jaxmix.supports import Range, real

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import choose, eps
+from jaxmix.core.arrays import choose, eps
 from jaxmix.numerics import linalg
 
 _ULPS = 4  # a component this few floats wide sits on tied values

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree, eps
-from jaxmix.families.base import Kernel
+from jaxmix.core.arrays import Tree, eps
+from jaxmix.families.abilities.tuning import Kernel
 
 # Stands for a slope of -inf, since 0 × -inf is NaN. Its features are whole numbers, so it adds
 # exactly nothing to a sum or else dwarfs it.

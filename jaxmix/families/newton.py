@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmix.arrays import Tree, choose, eps, ratio
-from jaxmix.families.base import Family, Update, hold
+from jaxmix.core.arrays import Tree, choose, eps, ratio
+from jaxmix.families.abilities import tuning
+from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.base import Family
 from jaxmix.families.wrapper import Wrapper
 from jaxmix.numerics import linalg
 
@@ -47,6 +49,8 @@ class NewtonFamily(Family):
         return Derivatives(resp @ rows, hessian, rows.T @ (resp[:, None] * rows))
 
     def maximise(self, params: Tree, stats: Derivatives, count: Array, held: Tree = None) -> Update:
+        if not jax.tree.leaves(params):
+            return Update(params, jnp.zeros(count.shape, bool), params)
         free = self._map("unconstrain", params)
         flatten = jax.vmap(lambda tree: ravel_pytree(tree)[0])
         unravel = jax.vmap(ravel_pytree(jax.tree.map(lambda a: a[0], free))[1])
@@ -64,6 +68,8 @@ class NewtonFamily(Family):
         return Update(new, collapsed | sharp, unravel(_stiffness(stats)))
 
     def recentre(self, params: Tree, new: Tree, stats: Derivatives, count: Array) -> Derivatives:
+        if not jax.tree.leaves(params):
+            return stats
         flatten = jax.vmap(lambda tree: ravel_pytree(self._map("unconstrain", tree))[0])
         step = flatten(new) - flatten(params)
         return stats._replace(gradient=stats.gradient + (stats.hessian @ step[..., None])[..., 0])
@@ -72,19 +78,17 @@ class NewtonFamily(Family):
         return jax.tree.map(lambda s, a: getattr(s, method)(a), self.supports, tree)
 
 
-class ByNewton(Wrapper):
-    """Another family's `log_prob`, or a subclass's change to it, fitted by Newton steps."""
+class ByNewton(NewtonFamily, Wrapper):
+    """Another family's `log_prob`, or a subclass's change to it, fitted by Newton steps.
 
-    exact = False
-    monotone = False
-    conditional_update = True
+    The statistics are not the inner family's, so its tuned kernels do not apply.
+    """
 
-    kernel = Family.kernel
-    shortcut = Family.shortcut
-    statistics = NewtonFamily.statistics
-    maximise = NewtonFamily.maximise
-    recentre = NewtonFamily.recentre
-    _map = NewtonFamily._map
+    def kernel(self, params: Tree) -> tuning.Kernel:
+        return tuning.kernel.default(self, params)
+
+    def shortcut(self, params: Tree, weights: Array) -> None:
+        return None
 
 
 def _newton_step(stats: Derivatives, count: Array, movable: Array) -> Array:

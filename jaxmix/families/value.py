@@ -6,7 +6,7 @@ from typing import Any, ClassVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxmix.arrays import is_traced
+from jaxmix.core.arrays import is_traced
 
 
 @dataclass_transform(frozen_default=True)
@@ -20,7 +20,7 @@ class Value:
     children: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
         static = [name for name in fields if name not in cls.children]
 
@@ -42,6 +42,11 @@ class Value:
     def _identity(self) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self)
         return structure, *(id(a) if is_traced(a) else _content(a) for a in leaves)
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self) if field.repr]  # type: ignore[arg-type]
+        fields = (f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__qualname__}({', '.join(fields)})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Value) and self._identity() == other._identity()

@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix.arguments import refuse_traced
-from jaxmix.arrays import x64_enabled
-from jaxmix.atomic import write_atomically
+from jaxmix.core.arguments import refuse_traced
+from jaxmix.core.arrays import x64_enabled
+from jaxmix.core.atomic import write_atomically
 from jaxmix.families.base import Family, check_family
 from jaxmix.files import container, schema
 from jaxmix.mixture import Mixture, check_mixture, map_estimates
 from jaxmix.status import warn
-
-__all__ = ["load", "save"]
 
 
 def save(path: str | os.PathLike[str], mixture: Mixture) -> None:

@@ -1,9 +1,10 @@
 """A mixture as a JSON header and a run of raw arrays.
 
 Files outlive releases. So a family is stored as the public call that makes it, never as its pytree,
-and a name or an argument that has entered `FAMILIES` must keep its meaning for good.
+and a name or an argument that has entered the catalogue must keep its meaning for good.
 """
 
+import inspect
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,39 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxmix
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
+from jaxmix.families import catalogue
 from jaxmix.families.base import Family
 from jaxmix.families.params import Params
 from jaxmix.files.container import FormatError
 from jaxmix.mixture import Mixture
 
-# The attributes that are each constructor's arguments, marked * and ** as in its signature.
-FAMILIES: dict[str, tuple[str, ...]] = {
-    "Bernoulli": (),
-    "Beta": (),
-    "Binomial": ("trials",),
-    "Categorical": ("n_categories",),
-    "Exponential": (),
-    "Fixed": ("family", "**values"),
-    "Gamma": (),
-    "Geometric": (),
-    "Heterogeneous": ("*families",),
-    "Independent": ("*families",),
-    "LogNormal": (),
-    "Multinomial": ("trials",),
-    "MultivariateNormal": ("covariance",),
-    "MultivariateT": (),
-    "NegativeBinomial": (),
-    "Normal": ("equal_variance",),
-    "PointMass": ("at",),
-    "Poisson": (),
-    "StudentT": (),
-    "Truncated": ("family", "low", "high"),
-    "Uniform": ("low", "high"),
-    "VonMises": (),
-    "Weibull": (),
-}
+FAMILIES = dict(inspect.getmembers(catalogue, inspect.isclass))
 _DTYPES = {"float16": "<f2", "float32": "<f4", "float64": "<f8", "int32": "<i4", "int64": "<i8"}
 
 
@@ -88,19 +64,19 @@ def own_families(value: Any) -> list[Family]:
 
 
 def _built_in(family: Family) -> bool:
-    name = type(family).__name__
-    return name in FAMILIES and type(family) is getattr(jaxmix, name)
+    return type(family) in FAMILIES.values()
 
 
 def _arguments(family: Family) -> tuple[list[Any], dict[str, Any]]:
+    """The constructor's arguments, each of which a family keeps as an attribute of that name."""
     args: list[Any] = []
     kwargs: dict[str, Any] = {}
-    for name in FAMILIES[type(family).__name__]:
-        value = getattr(family, name.lstrip("*"))
-        if name.startswith("**"):
+    for name, parameter in inspect.signature(family.__init__).parameters.items():  # type: ignore[misc]
+        value = getattr(family, name)
+        if parameter.kind == parameter.VAR_KEYWORD:
             kwargs.update(value)
         else:
-            args.extend(value if name.startswith("*") else [value])
+            args.extend(value if parameter.kind == parameter.VAR_POSITIONAL else [value])
     return args, kwargs
 
 
@@ -192,7 +168,7 @@ class _Reader:
             raise FormatError(f"this release has no family {node['name']!r}: upgrade jaxmix")
         args = [self.value(argument, lane, own) for argument in node["args"]]
         kwargs = {name: self.value(value, lane, own) for name, value in node["kwargs"].items()}
-        return getattr(jaxmix, node["name"])(*args, **kwargs)
+        return FAMILIES[node["name"]](*args, **kwargs)
 
 
 def _is_batched(node: Any) -> bool:

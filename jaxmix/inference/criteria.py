@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, is_traced, namespace, placed
+from jaxmix.core.arrays import Tree, is_traced, namespace, placed
 from jaxmix.core.programs import compiled
 from jaxmix.data.rows import read_for
+from jaxmix.distribution.density import log_total, total
+from jaxmix.families.abilities import freedom
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import owners
-from jaxmix.joint import log_total, total
 from jaxmix.mixture import Mixture, check_mixture
 
 
@@ -109,8 +110,8 @@ def _count(mixture: Mixture, tangents: Tree, xp: Any) -> Any:
     """The count, by NumPy or `jax.numpy`. A tangent's leading axis is 1 where it is shared."""
     family, params = mixture.family, mixture.params
     live = xp.asarray(mixture.weights) > 0
-    fixed = family.fixed_weights(len(live))
-    held = family.fixed(params if xp is jnp else jax.device_get(params))
+    fixed = freedom.fixed_weights(family, len(live))
+    held = freedom.fixed(family, params if xp is jnp else jax.device_get(params))
     free_weights = live if fixed is None else live & xp.isnan(xp.asarray(fixed))
     count = xp.maximum(free_weights.sum() - 1.0, 0)
 
@@ -129,4 +130,4 @@ def _count(mixture: Mixture, tangents: Tree, xp: Any) -> Any:
 
 @compiled()
 def _tangent(family: Family, params: Tree) -> Tree:
-    return family.tangent(params)
+    return freedom.tangent(family, params)

@@ -5,7 +5,7 @@ carries it to the natural scale: the variances are the diagonal of J I⁻¹ Jᵀ
 Jacobian J.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix import text
-from jaxmix.arrays import Tree, eps, is_traced, take
-from jaxmix.coordinates import chart, flatten
+from jaxmix.core import text
+from jaxmix.core.arrays import Tree, eps, is_traced, take
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.mesh import Spread
-from jaxmix.data.rows import Rows, read_for
+from jaxmix.data.rows import read_for
+from jaxmix.data.table import Rows
+from jaxmix.distribution.coordinates import chart, flatten
 from jaxmix.em.implicit import likelihood_curvature
-from jaxmix.inference.estimates import PerParameter
+from jaxmix.families import summary
+from jaxmix.families.abilities import freedom
+from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.numerics import linalg
 from jaxmix.status import warn
@@ -42,6 +45,22 @@ _MESSAGES = (
     "the mixture is not at a maximum of this data's likelihood, so the standard errors are NaN: "
     "fit it to the same rows until it converges, with no collapsed or redundant component",
 )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class PerParameter:
+    """Arrays in the shapes of a mixture's `weights` and `params`. It prints as a table."""
+
+    family: Family
+    weights: Array
+    params: Tree
+    columns: tuple[str, ...] | None = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        if not text.printable(self) or self.weights.ndim != 1:
+            return f"{type(self).__name__}(weights={self.weights!r}, params={self.params!r})"
+        return summary.components(self.family, self.weights, self.params, self.columns)
 
 
 @jax.tree_util.register_dataclass
@@ -184,10 +203,12 @@ def _values(mixture: Mixture) -> Tree:
 def _known(mixture: Mixture) -> Tree:
     """The values that are fixed, and a weight that the others leave no choice for."""
     family, weights = mixture.family, mixture.weights
-    fixed = family.fixed_weights(len(weights))
+    fixed = freedom.fixed_weights(family, len(weights))
     free = jnp.ones_like(weights, bool) if fixed is None else jnp.isnan(fixed)
     forced = (weights > 0) & ((free & (weights > 0)).sum() == 1)
-    return ~free | forced, jax.tree.map(lambda a: ~jnp.isnan(a), family.fixed(mixture.params))
+    return ~free | forced, jax.tree.map(
+        lambda a: ~jnp.isnan(a), freedom.fixed(family, mixture.params)
+    )
 
 
 def _on_boundary(mixture: Mixture, errors: Tree) -> Tree:

@@ -13,17 +13,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import refuse_traced, seed_of, whole_number
-from jaxmix.arrays import eps
+from jaxmix.core.arguments import refuse_traced, whole_number
+from jaxmix.core.arrays import eps
+from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little
 from jaxmix.data.kinds import Intervals
-from jaxmix.data.rows import Data, Rows, read
-from jaxmix.em import request
+from jaxmix.data.rows import Data, read
+from jaxmix.data.table import Rows
+from jaxmix.distribution.evaluate import sample
 from jaxmix.em.batch import solve_each
 from jaxmix.em.problem import Job
+from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled
-from jaxmix.evaluate import sample
 from jaxmix.families.base import Family
-from jaxmix.inference.refits import frequencies
 from jaxmix.numerics.draws import fold
 from jaxmix.status import Status, warn
 
@@ -74,11 +75,12 @@ def likelihood_ratio_test(
     sample_weight: Any = None,
     n_init: int = 12,
     tol: float = 1e-4,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
 ) -> RatioTest:
     """Test k components against k + 1. A small `p_value` says that k are too few. It is eager.
 
-    The data and each dataset simulated from its k-component fit are fitted in the same way.
+    The data and each dataset simulated from its k-component fit are fitted in the same way. The
+    other arguments are `fit`'s.
 
     Args:
         family: The kind of component. It must have a sampler and take any number of components.
@@ -89,7 +91,6 @@ def likelihood_ratio_test(
         sample_weight: Whole frequencies (n,).
         n_init: The number of starts for each fit.
         tol: The log-likelihood that a fit may leave ungained.
-        max_iter: As in `fit`.
 
     Raises:
         ValueError: For data that cannot be simulated (missing cells, `Intervals`, fractional
@@ -100,32 +101,29 @@ def likelihood_ratio_test(
         >>> jm.likelihood_ratio_test(jm.Poisson(), values, 1, 19, sample_weight=frequencies).p_value
         0.05
     """
+    request = Request.of(locals())
     k, n_boot = whole_number(k, "k", 1), whole_number(n_boot, "n_boot", 1)
     refuse_traced("likelihood_ratio_test", family, x, sample_weight, key)
     data, n = _read(family, x, sample_weight, k)
-    options = request.loop_options(data.rows.x.dtype, tol, max_iter)
+    request = request._replace(largest=k + 1, repeats=n_boot)
 
-    def pair(data: Data) -> Iterator[Job]:
-        for size in (k, k + 1):
-            yield request.pose(
-                data, size, key, "auto", n_init, options, largest=k + 1, repeats=n_boot
-            )
+    def pair(data: Data) -> list[Job]:
+        return [request.job(data, k), request.job(data, k + 1)]
 
     null, alternative = (outcome.fit for outcome in solve_each(pair(data)))
     statistic = _statistic(null, alternative, n)
     if math.isnan(statistic):
-        raise ValueError(
-            f"there is no ratio to test, since {Status(_worse(null, alternative)).message}"
-        )
+        worse = Status(max(int(null.status), int(alternative.status)))
+        raise ValueError(f"there is no ratio to test, since {worse.message}")
 
     if Status.MAX_ITER in (int(null.status), int(alternative.status)):
         warn("a fit of the data ran out of passes, so the statistic may be off: raise max_iter")
 
     def jobs() -> Iterator[Job]:
         for replicate in range(n_boot):
-            drawn = np.asarray(sample(fold(seed_of(key), replicate), null.mixture, n)[0])
+            drawn = np.asarray(sample(fold(request.seed, replicate), null.mixture, n)[0])
             simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)))
-            yield from pair(request.as_histogram(simulated))
+            yield from pair(as_histogram(simulated))
 
     fits = (outcome.fit for outcome in solve_each(jobs()))
     replicates = np.array([_statistic(*both, n) for both in zip(fits, fits, strict=True)])
@@ -145,20 +143,20 @@ def _read(family: Family, x: Any, sample_weight: Any, k: int) -> tuple[Data, int
     if getattr(family, "size", None) is not None:
         raise ValueError(f"{family} fixes the number of components, so there is no k + 1 to test")
     for size in (k, k + 1):
-        request.component_count(family, size, "auto")
+        component_count(family, size)
     if isinstance(x, Intervals):
         raise ValueError(
             "Intervals cannot be simulated, since the censoring is unknown: use jm.bic"
         )
     data = read(family, x, sample_weight)
     data = data._replace(rows=jax.device_get(data.rows), spread=None)
-    request.refuse_too_little(data, k + 1)
+    refuse_too_little(data, k + 1)
     if np.isnan(data.rows.x[data.rows.weight > 0]).any():
         raise ValueError("missing cells cannot be simulated: drop their rows, or use jm.bic")
     n = int(frequencies("likelihood_ratio_test", data).sum())
     if n > len(data.rows.x) and n * data.rows.x[0].size > _MOST_CELLS:
         raise ValueError(f"sample_weight stands for {n} rows, too many to simulate: use jm.bic")
-    return request.as_histogram(data), n
+    return as_histogram(data), n
 
 
 def _statistic(null: Fit, alternative: Fit, n: int) -> float:
@@ -168,7 +166,3 @@ def _statistic(null: Fit, alternative: Fit, n: int) -> float:
         if fit.status > Status.COLLAPSED or floored.any():
             return math.nan
     return max(2 * (float(alternative.log_likelihood) - float(null.log_likelihood)), 0.0)
-
-
-def _worse(*fits: Fit) -> int:
-    return max(int(fit.status) for fit in fits)

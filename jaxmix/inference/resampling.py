@@ -7,20 +7,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import numpy_generator, refuse_traced, whole_number
-from jaxmix.arrays import Tree, take
+from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
+from jaxmix.core.arrays import Tree, take
 from jaxmix.core.programs import compiled
-from jaxmix.data.blocks import add_blocks, bucketed, to_blocks, without_garbage
-from jaxmix.data.mesh import Spread, add_shards, on_shards
-from jaxmix.data.rows import Data, Rows, read_for
-from jaxmix.em import request
+from jaxmix.data.blocks import bucketed
+from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little, reweighted
+from jaxmix.data.mesh import Spread
+from jaxmix.data.rows import Data, read_for
+from jaxmix.data.table import Rows
+from jaxmix.distribution.density import add_rows, block_responsibilities
 from jaxmix.em.batch import solve_each, stacked
 from jaxmix.em.problem import Job
+from jaxmix.em.request import MAX_ITER, Request
 from jaxmix.em.result import Fit, tally
+from jaxmix.families.abilities import starting
 from jaxmix.families.continuous.von_mises import Angle
-from jaxmix.inference.estimates import PerParameter
-from jaxmix.inference.refits import frequencies, reweighted
-from jaxmix.joint import block_responsibilities
+from jaxmix.inference.errors import PerParameter
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
 
@@ -84,12 +86,13 @@ def bootstrap(
     sample_weight: Any = None,
     labels: Any = None,
     tol: float | None = None,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
 ) -> Bootstrap:
     """Refit a mixture to rows drawn with replacement. It is eager.
 
     Each replicate starts from `mixture`, and its components are matched to those of `mixture` by
-    the rows that they share. It warns if more than 2.5% of the replicates fail.
+    the rows that they share. It warns if more than 2.5% of the replicates fail. The other
+    arguments are `fit`'s.
 
     Args:
         mixture: A fit's mixture.
@@ -98,8 +101,6 @@ def bootstrap(
         key: The PRNG key for the draws.
         sample_weight: Whole frequencies (n,). A replicate draws as many rows as they add up to.
         labels: Known components (n,), as in `fit`.
-        tol: As in `fit`.
-        max_iter: As in `fit`.
 
     Example:
         >>> mixture = jm.Mixture.create(jm.Poisson(), [1], rate=[4])
@@ -111,16 +112,16 @@ def bootstrap(
     refuse_traced("bootstrap", mixture, x, sample_weight, labels, key)
     working, data = read_for(mixture, x, sample_weight, labels)
     k, rng = len(mixture.weights), numpy_generator(key)
-    request.refuse_too_little(data, k)
-    data = request.as_histogram(data)
+    refuse_too_little(data, k)
+    data = as_histogram(data)
     frequency = frequencies("bootstrap", data)
-    options = request.loop_options(data.rows.x.dtype, tol, max_iter)
+    request = Request.of({"init": working, "tol": tol, "max_iter": max_iter})
     rows = bucketed(data)
 
     def job() -> Job:
         drawn, seen = np.zeros_like(frequency), frequency > 0
         drawn[seen] = rng.multinomial(int(frequency.sum()), frequency[seen] / frequency.sum())
-        return request.pose(reweighted(data, drawn), k, None, working, 1, options, repeats=n_boot)
+        return request._replace(repeats=n_boot).job(reweighted(data, drawn), k)
 
     replicates, status = [], []
     for fit, _ in solve_each(job() for _ in range(n_boot)):
@@ -144,7 +145,7 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
     family, weights, params = original.family, fit.mixture.weights, fit.mixture.params
     if fit.status != Status.CONVERGED:
         return jax.tree.map(lambda a: np.full_like(a, np.nan), (weights, params))
-    if family.exchangeable and rows.labels is None and len(weights) > 1:
+    if starting.exchangeable(family) and rows.labels is None and len(weights) > 1:
         overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
         order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
         weights, params = take((weights, params), order)
@@ -162,12 +163,8 @@ def _unwound(support: Any, value: np.ndarray, original: Array) -> np.ndarray:
 def _overlap(one: Mixture, other: Mixture, rows: Rows, spread: Spread | None) -> Array:
     """The rows (K, K) that each component of one mixture shares with each of the other."""
 
-    def local(pair: tuple[Mixture, Mixture], rows: Rows) -> Array:
-        def of_block(block: Rows) -> Array:
-            first, second = (block_responsibilities(mixture, block) for mixture in pair)
-            return (first * block.weight[None]) @ second.T
+    def of_block(one: Mixture, block: Rows) -> Array:
+        first, second = (block_responsibilities(mixture, block) for mixture in (one, other))
+        return (first * block.weight[None]) @ second.T
 
-        blocks = to_blocks(without_garbage(rows, spread), one)
-        return add_shards(add_blocks(of_block, blocks), spread)
-
-    return on_shards(local, spread, (one, other), rows)
+    return add_rows(of_block, one, rows, spread)

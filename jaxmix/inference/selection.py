@@ -1,7 +1,7 @@
 """Choose a family and a number of components."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,22 +9,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix import text
-from jaxmix.arguments import numpy_generator, refuse_traced, seed_of, whole_number
+from jaxmix.core import text
+from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
+from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import Data, read
-from jaxmix.em import request
+from jaxmix.distribution.density import log_total, total
 from jaxmix.em.batch import solve_each
-from jaxmix.em.problem import Job
 from jaxmix.em.ranking import SPIKED
+from jaxmix.em.request import INITS, MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
 from jaxmix.em.run import Outcome
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.any_normal import stand_ins
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
 from jaxmix.inference.criteria import classified, n_parameters, penalised
-from jaxmix.inference.refits import reweighted
-from jaxmix.joint import log_total, total
 from jaxmix.status import Status, warn
 
 CRITERIA = ("aic", "bic", "icl", "held_out")
@@ -32,6 +31,8 @@ CRITERIA = ("aic", "bic", "icl", "held_out")
 # Among more candidates than this, each gets a few starts and only the leaders a search.
 _LEADERS = 10
 _FIRST_STARTS = 2
+_WORDS = {status: status.name.lower().replace("_", " ") for status in Status}
+_WORDS[Status.INVALID_DATA] = "too few rows"
 
 
 class Table(dict[str, list]):
@@ -69,10 +70,6 @@ class _Candidate(NamedTuple):
     data: Data
 
 
-# The job that fits a candidate to some rows, from a number of starts or else the caller's.
-_Pose = Callable[[_Candidate, Data, int | None], Job]
-
-
 def select(
     families: Family | Sequence[Family],
     x: Any,
@@ -85,7 +82,7 @@ def select(
     init: str = "auto",
     n_init: int | None = None,
     tol: float | None = None,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
 ) -> Selection:
@@ -93,6 +90,7 @@ def select(
 
     Nearby K share a compiled program, and so do covariance structures. A
     candidate that collapsed, failed, or has a narrow spike on a few rows is listed but never wins.
+    The other arguments are `fit`'s.
 
     Args:
         families: A family, or several.
@@ -106,10 +104,6 @@ def select(
         init: As in `fit`, but not a `Mixture`.
         n_init: The number of starts for every candidate. By default each gets 2, and the 10
             leading candidates then get the search of `fit`.
-        tol: As in `fit`.
-        max_iter: As in `fit`.
-        stop: As in `fit`.
-        accelerate: As in `fit`.
 
     Raises:
         ValueError: For a bad option or bad data, or if every candidate is ruled out.
@@ -120,27 +114,22 @@ def select(
         >>> np.round(choice.table["bic"], 1), len(choice.best.mixture.weights)
         (array([4009.8, 4000.9]), 2)
     """
+    request = Request.of(locals())
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}")
     if not isinstance(init, str):
-        raise TypeError(f"init must be one of {request.INITS}: a Mixture suits only one candidate")
+        raise TypeError(f"init must be one of {INITS}: a Mixture suits only one candidate")
     refuse_traced("select", families, x, sample_weight, key)
-    sizes, key = _sizes(families, ks, init), seed_of(key)
+    sizes = _sizes(families, ks)
     n_folds = whole_number(n_folds, "n_folds", 2)
     if len({family.discrete for family in sizes}) > 1 and not isinstance(x, Intervals):
         message = "masses and densities are not comparable: pass the rows as jm.Intervals of bins"
         warn(message)
     candidates = _candidates(sizes, x, sample_weight)
-    dtype = candidates[0].data.rows.x.dtype
-    options = request.loop_options(dtype, tol, max_iter, stop, accelerate)
     programs = len({jax.tree.structure(candidate.data.family) for candidate in candidates})
-
-    def pose(candidate: _Candidate, data: Data, starts: int | None) -> Job:
-        sharing = {"largest": sizes[candidate.family][-1], "repeats": len(candidates) // programs}
-        return request.pose(data, candidate.k, key, init, starts or n_init, options, **sharing)
-
-    crowded = n_init is None and init == "auto" and len(candidates) > _LEADERS
-    outcomes, scores = _compete(candidates, pose, crowded, criterion, n_folds, key)
+    largest = max(candidate.k for candidate in candidates)
+    request = request._replace(largest=largest, repeats=len(candidates) // programs)
+    outcomes, scores = _compete(candidates, request, criterion, n_folds)
     table = _table(candidates, outcomes, criterion, scores)
     if np.isnan(scores).all():
         raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
@@ -151,7 +140,7 @@ def select(
     return Selection(best, table, criterion)
 
 
-def _sizes(families: Any, ks: Any, init: str) -> dict[Family, list[int]]:
+def _sizes(families: Any, ks: Any) -> dict[Family, list[int]]:
     """The numbers of components to try for each family."""
     families = list(families) if isinstance(families, Iterable) else [families]
     ks = list(ks) if np.iterable(ks) else [ks]
@@ -159,37 +148,35 @@ def _sizes(families: Any, ks: Any, init: str) -> dict[Family, list[int]]:
         raise ValueError("families and ks must not be empty")
     for family in families:
         check_family(family)
-    return {
-        f: sorted({request.component_count(f, None if f.size else k, init) for k in ks})
-        for f in families
-    }
+    return {f: sorted({component_count(f, None if f.size else k) for k in ks}) for f in families}
 
 
 def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Candidate]:
     candidates = []
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
         data = read(stand_in, x, weight)
-        request.refuse_too_little(data, ks[0])
-        data = request.as_histogram(data)
+        refuse_too_little(data, ks[0])
+        data = as_histogram(data)
         candidates += [_Candidate(family, k, data) for k in ks]
     return candidates
 
 
 def _compete(
-    candidates: list[_Candidate], pose: _Pose, crowded: bool, criterion: str, n_folds: int, key: Any
+    candidates: list[_Candidate], request: Request, criterion: str, n_folds: int
 ) -> tuple[list[Outcome], np.ndarray]:
     """Each candidate's best fit, and its criterion or NaN."""
     n_rows = float(np.asarray(candidates[0].data.rows.weight).sum(dtype=np.float64))
-    first_starts = _FIRST_STARTS if crowded else None
+    crowded = request.n_init is None and request.init == "auto" and len(candidates) > _LEADERS
+    first = request._replace(n_init=_FIRST_STARTS) if crowded else request
 
-    def attempt(chosen: Sequence[int], starts: int | None) -> Iterator[Outcome]:
-        return solve_each(pose(candidates[i], candidates[i].data, starts) for i in chosen)
+    def attempt(chosen: Sequence[int], request: Request) -> Iterator[Outcome]:
+        return solve_each(request.job(candidates[i].data, candidates[i].k) for i in chosen)
 
     def score(candidate: _Candidate, outcome: Outcome) -> float:
         if _fault(outcome):
             return math.nan
         if criterion == "held_out":
-            return _cross_validate(candidate, pose, first_starts, n_folds, key)
+            return _cross_validate(candidate, first, n_folds)
         value = outcome.fit.log_likelihood
         if criterion == "icl":
             value = total(classified, outcome.fit.mixture, candidate.data)
@@ -197,39 +184,34 @@ def _compete(
 
     # From both ends by turns, so that different families compile side by side.
     order = sorted(range(len(candidates)), key=lambda i: min(i, len(candidates) - i - 0.5))
-    outcomes = [found for _, found in sorted(zip(order, attempt(order, first_starts), strict=True))]
+    outcomes = [found for _, found in sorted(zip(order, attempt(order, first), strict=True))]
     scores = np.array(list(map(score, candidates, outcomes)))
     leaders = np.argsort(scores)[: _LEADERS * crowded].tolist()
-    for i, again in zip(leaders, list(attempt(leaders, None)), strict=True):
-        if (not _fault(again), again.fit.log_likelihood) > (
-            not _fault(outcomes[i]),
-            outcomes[i].fit.log_likelihood,
-        ):
+    for i, again in zip(leaders, list(attempt(leaders, request)), strict=True):
+        if _rank(again) > _rank(outcomes[i]):
             if criterion != "held_out" or _fault(outcomes[i]):
                 scores[i] = score(candidates[i], again)
             outcomes[i] = again
     return outcomes, np.where(np.isfinite(scores), scores, np.nan)
 
 
+def _rank(outcome: Outcome) -> tuple[bool, float]:
+    return not _fault(outcome), float(outcome.fit.log_likelihood)
+
+
 def _fault(outcome: Outcome) -> str | None:
     """Why a fit's likelihood must not be compared with others, if there is a reason."""
     status = Status(int(outcome.fit.status))
     if status > Status.MAX_ITER:
-        return "too few rows" if status == Status.INVALID_DATA else _words(status)
-    return "spike" if outcome.grade == SPIKED else None
+        return _WORDS[status]
+    return "spike" if outcome.standing.grade == SPIKED else None
 
 
-def _words(status: Status) -> str:
-    return status.name.lower().replace("_", " ")
-
-
-def _cross_validate(
-    candidate: _Candidate, pose: _Pose, starts: int | None, n_folds: int, key: Any
-) -> float:
+def _cross_validate(candidate: _Candidate, request: Request, n_folds: int) -> float:
     """Hold out each row once. Folds differ only in their sample weights, so nothing compiles."""
     data, weight = candidate.data, np.asarray(candidate.data.rows.weight)
-    folds = [held for held in _deal(weight, n_folds, numpy_generator(key)) if held.any()]
-    fits = solve_each(pose(candidate, reweighted(data, weight - held), starts) for held in folds)
+    folds = [held for held in _deal(weight, n_folds, numpy_generator(request.seed)) if held.any()]
+    fits = solve_each(request.job(reweighted(data, weight - held), candidate.k) for held in folds)
     return -2 * sum(
         float(total(log_total, fit.mixture, reweighted(data, held)))
         for (fit, _), held in zip(fits, folds, strict=True)
@@ -258,7 +240,7 @@ def _table(
     rows = []
     for candidate, outcome, score in zip(candidates, outcomes, scores.tolist(), strict=True):
         fit = outcome.fit
-        ending = "failed on held-out rows" if math.isnan(score) else _words(Status(int(fit.status)))
+        ending = "failed on held-out rows" if math.isnan(score) else _WORDS[Status(int(fit.status))]
         size = (candidate.k, float(fit.log_likelihood), _n_parameters(candidate, outcome))
         rows.append((names[candidate.family], *size, score, _fault(outcome) or ending))
     header = ("family", "k", "log_likelihood", "n_parameters", criterion, "status")

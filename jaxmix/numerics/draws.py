@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix.arrays import namespace
+from jaxmix.core.arrays import namespace
 
 _GOLDEN = np.uint32(0x9E3779B9)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import on_cpu
+from jaxmix.core.arrays import on_cpu
 
 _TINY, _SMALL = 2, 8
 _THREADED_SOLVE, _THREADED_CHOLESKY = 32, 64  # the sizes from which OpenBLAS uses threads

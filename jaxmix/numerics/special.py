@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import along
+from jaxmix.core.arrays import along
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import along, eps
+from jaxmix.core.arrays import along, eps
 from jaxmix.numerics.special import LOG_2PI, log_poisson
 
 _TERMS = 6  # of a lower tail's series, taken out so that what is left falls fast at any shape

@@ -4,7 +4,7 @@ Each function draws on `ax=`, or on a new figure, and returns the axes. A compon
 colour in all of them.
 """
 
-from jaxmix.extras import require
+from jaxmix.core.extras import require
 
 require("matplotlib", extra="plot")
 

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxmix.data.rows import read_for
-from jaxmix.describe import quantile
+from jaxmix.distribution.density import block_joint, each_row
+from jaxmix.distribution.describe import quantile
 from jaxmix.em.result import Fit
+from jaxmix.families.abilities import checking
 from jaxmix.families.base import UndefinedError
-from jaxmix.joint import block_joint, each_row
 from jaxmix.mixture import Mixture
 from jaxmix.plot import style
 from jaxmix.plot.inputs import Column, one_column
@@ -147,4 +148,4 @@ def _parts(mixture: Mixture, grid: np.ndarray) -> np.ndarray:
 
 
 def _on_atom(mixture: Mixture, x: Any) -> np.ndarray:
-    return np.asarray(mixture.family.atoms(x[None] if mixture.family.row_ndim else x))
+    return np.asarray(checking.atoms(mixture.family, x[None] if mixture.family.row_ndim else x))

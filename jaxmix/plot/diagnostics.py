@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxmix import text
-from jaxmix.describe import quantile
+from jaxmix.core import text
+from jaxmix.distribution.describe import quantile
 from jaxmix.em.result import Fit
 from jaxmix.families.combinators.composite import owners
 from jaxmix.inference.selection import Selection

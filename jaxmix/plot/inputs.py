@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import named_after, read
-from jaxmix.describe import column_index, marginal
+from jaxmix.distribution.describe import column_index, marginal
 from jaxmix.em.result import Fit
+from jaxmix.families.abilities import slicing
 from jaxmix.mixture import Mixture, check_mixture
 
 
@@ -40,14 +41,14 @@ def observed(mixture: Mixture, x: Any, sample_weight: Any) -> tuple[Mixture, Any
 
 def column_names(mixture: Mixture) -> tuple[str, ...]:
     """The user's names for the columns, or else their numbers."""
-    d = mixture.family.width(mixture.params) or 1
+    d = slicing.width(mixture.family, mixture.params) or 1
     return mixture.columns or (tuple(f"column {j}" for j in range(d)) if d > 1 else ("x",))
 
 
 def one_column(model: Mixture | Fit, x: Any, sample_weight: Any, column: Any) -> Column:
     """The chosen column of a mixture and of its data, without the missing cells."""
     mixture = mixture_of(model)
-    d = mixture.family.width(mixture.params) or 1
+    d = slicing.width(mixture.family, mixture.params) or 1
     values, weight = np.empty((0, d)), np.empty(0)
     if x is not None:
         mixture, values, weight = observed(mixture, x, sample_weight)

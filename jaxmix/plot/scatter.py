@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmix.describe import column_index
+from jaxmix.distribution.describe import column_index
+from jaxmix.distribution.evaluate import predict
 from jaxmix.em.result import Fit
-from jaxmix.evaluate import predict
 from jaxmix.families.base import UndefinedError
 from jaxmix.mixture import Mixture
 from jaxmix.plot import style

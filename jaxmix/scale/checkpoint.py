@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmix.arrays import Tree
-from jaxmix.atomic import write_atomically
+from jaxmix.core.arrays import Tree
+from jaxmix.core.atomic import write_atomically
 from jaxmix.em.loop import State
 from jaxmix.em.problem import Plan, Problem
 from jaxmix.scale.survey import Survey

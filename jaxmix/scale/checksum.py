@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
 
 _HASHED = 2**15  # rows at a time, so that their hashes stay in the cache
 

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import naming, refuse_traced, seed_of
-from jaxmix.arrays import take
+from jaxmix.core.arguments import naming, refuse_traced
+from jaxmix.core.arrays import take
 from jaxmix.data.convert import is_frame
-from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.frequencies import as_histogram, refuse_too_little
+from jaxmix.data.kinds import Kind, Missing
 from jaxmix.data.rows import Data, read
-from jaxmix.em import request
 from jaxmix.em.batch import solve_each, stacked
+from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, tally
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
@@ -31,7 +32,7 @@ def fit_many(
     sample_weight: Any = None,
     labels: Any = None,
     tol: float | None = None,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
     history: bool | str = False,
@@ -43,19 +44,12 @@ def fit_many(
     budget of passes, then regroups those that need more. The other arguments are `fit`'s.
 
     Args:
-        family: The kind of component.
         datasets: A stack (m, n, ...), `Intervals` of two stacks, or a sequence of datasets of any
             lengths.
-        k: The number of components.
         key: The PRNG key, which every dataset gets.
         init: As in `fit`, or a `Mixture` with a leading axis that gives each dataset its own start.
-        n_init: The number of starts.
         sample_weight: One array, or None, for each dataset.
         labels: One array, or None, for each dataset.
-        tol: Where to stop.
-        max_iter: The most passes in a run.
-        stop: The stopping rule.
-        accelerate: Whether to extrapolate.
         history: Whether to keep each pass; NaN pads the histories to `max_iter + 1` entries.
 
     Returns:
@@ -66,21 +60,19 @@ def fit_many(
         >>> np.asarray(fits.mixture.params.rate).round(6).tolist()
         [[2.0], [5.0]]
     """
+    request = Request.of(locals())
     traceable = (family, datasets, key, init, sample_weight, labels, tol, max_iter)
     refuse_traced("fit_many", traceable, instead="jax.vmap over jm.fit")
     datasets = _listed(datasets, "datasets")
     if not datasets:
         raise ValueError("there are no datasets")
-    m, key = len(datasets), seed_of(key)
+    m = len(datasets)
     starts = _starts(init, m)
-    k = request.component_count(family, k, starts[0])
+    k = component_count(family, k, starts[0])
     extras = _each(sample_weight, m, "sample_weight"), _each(labels, m, "labels")
     checked = _read_each(family, k, zip(datasets, *extras, starts, strict=True))
-    dtype = checked[0].rows.x.dtype
-    options = request.loop_options(dtype, tol, max_iter, stop, accelerate, history)
-
     jobs = (
-        request.pose(request.as_histogram(data), k, key, start, n_init, options, repeats=m)
+        request._replace(init=start, repeats=m).job(as_histogram(data), k)
         for data, start in zip(checked, starts, strict=True)
     )
     # The family that did the work may differ between datasets, so it is left out of the stack.
@@ -92,11 +84,11 @@ def fit_many(
 
 
 def _listed(stack: Any, name: str) -> list[Any]:
-    if isinstance(stack, Intervals):
-        lower = _listed(stack.lower, "lower")
-        return list(map(Intervals, lower, _each(stack.upper, len(lower), "upper")))
     if isinstance(stack, Missing):
         return _listed(stack.x, name)
+    if isinstance(stack, Kind):
+        m = len(_listed(*next((own, name) for name, own in vars(stack).items())))
+        return list(map(type(stack), *(_each(own, m, name) for name, own in vars(stack).items())))
     keyed = isinstance(stack, Mapping) or (is_frame(stack) and hasattr(stack, "columns"))
     if keyed or not isinstance(stack, Iterable):
         raise TypeError(
@@ -130,7 +122,7 @@ def _read_each(family: Family, k: int, arguments: Iterator[Any]) -> list[Data]:
         with naming(f"dataset {index}"):
             like = None if isinstance(start, str) else start
             data = read(family, x, weight, labels, k=k, like=like)
-            request.refuse_too_little(data, k)
+            refuse_too_little(data, k)
             checked.append(_like(checked[0] if checked else data, data))
     return checked
 

@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, as_float_type, choose, is_traced, ratio, zeros_of
-from jaxmix.coordinates import constrain, flatten, unconstrain
+from jaxmix.core.arrays import Tree, as_float_type, choose, is_traced, ratio, zeros_of
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed, to_blocks, without_garbage
-from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.kinds import Kind, Missing
 from jaxmix.data.mesh import Spread, add_shards, on_shards
-from jaxmix.data.rows import Rows, faults, named_after, read_for
+from jaxmix.data.rows import faults, named_after, read_for
+from jaxmix.data.table import Form, Rows
+from jaxmix.distribution.coordinates import constrain, flatten, unconstrain
 from jaxmix.em.sweep import Totals, maximise, sweep
+from jaxmix.families.abilities import slicing, updating
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, check_mixture
 
@@ -71,10 +73,10 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
     if x is None:
         if sample_weight is not None:
             raise TypeError("sample_weight needs the rows x that it belongs to")
-        return _blank(mixture, mixture.family, "complete rows")
+        return _blank(mixture, mixture.family, _kind(Form()), 0)
     working, data = read_for(mixture, x, sample_weight)
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
-    state = _blank(mixture, working.family, _kind(mixture.family, working.family, x))
+    state = _blank(mixture, working.family, _kind(data.form), sum(data.form.widths))
     primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
     return _unless_rejected(state, primed)
 
@@ -108,10 +110,10 @@ def online_update(
         raise TypeError(f"state must come from jm.online_init, not be a {type(state).__name__}")
     if np.ndim(step_size) or not (is_traced(step_size) or 0 < float(step_size) <= 1):
         raise ValueError(f"step_size must be a number above 0 and at most 1, not {step_size!r}")
-    if state._kind == "missing cells" and not isinstance(x, Missing | Intervals):
+    if state._kind == "missing cells" and not isinstance(x, Kind):
         x = Missing(x)
     working, data = read_for(state.mixture, x, sample_weight)
-    if (kind := _kind(state.mixture.family, working.family, x)) != state._kind:
+    if (kind := _kind(data.form)) != state._kind:
         raise ValueError(
             f"x has {kind}, but the state is for {state._kind}: give online_init rows of the kind "
             "to come, as jm.Missing(x) if any batch may have NaN"
@@ -121,17 +123,15 @@ def online_update(
     return _unless_rejected(state, new)
 
 
-def _kind(family: Family, working: Family, x: Any) -> str:
-    if isinstance(x, Intervals):
-        return "intervals"
-    wrapped = len({jax.tree.structure(working), jax.tree.structure(family)}) > 1
-    return "missing cells" if wrapped else "complete rows"
+def _kind(form: Form) -> str:
+    usual: dict[Any, str] = {None: "complete rows", Missing: "missing cells"}
+    return usual.get(form.kind) or getattr(form.kind, "__name__", "").lower()
 
 
-@compiled("kind")
-def _blank(mixture: Mixture, working: Family, kind: str) -> OnlineState:
+@compiled("kind", "cells")
+def _blank(mixture: Mixture, working: Family, kind: str, cells: int) -> OnlineState:
     dtype, k = mixture.weights.dtype, len(mixture.weights)
-    d = 2 if kind == "intervals" else mixture.family.width(mixture.params)
+    d = cells or slicing.width(mixture.family, mixture.params)
     block = Rows(jnp.zeros((1, 1) if d is None else (1, d, 1), dtype), jnp.ones((1, 1), dtype))
     average = zeros_of(sweep, _working(mixture, working), block)[1:]
     zero, nan = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, dtype)
@@ -143,7 +143,7 @@ def _update(
     state: OnlineState, family: Family, rows: Rows, step: Any, spread: Spread | None, move: bool
 ) -> OnlineState:
     old = _working(state.mixture, family)
-    totals, weight, n_bad = on_shards(functools.partial(_score, spread=spread), spread, old, rows)
+    totals, weight, n_bad = on_shards(functools.partial(_score, spread=spread), spread, rows, old)
     score, *mean = jax.tree.map(lambda a: ratio(a, weight), totals)
     step = jnp.asarray(step, score.dtype)
     count, stats = jax.tree.map(lambda a, b: (1 - step) * a + step * b, state._average, tuple(mean))
@@ -152,7 +152,10 @@ def _update(
         new, update = maximise(old, Totals(score, count, stats))
         if not family.monotone:
             new = _shortened(old, new, flatten((0 * count, update.information)) / count.sum())
-        stats, collapsed = family.recentre(old.params, new.params, stats, count), update.collapsed
+        stats, collapsed = (
+            updating.recentre(family, old.params, new.params, stats, count),
+            update.collapsed,
+        )
     moved = dataclasses.replace(
         state,
         mixture=state.mixture.replace(weights=new.weights, params=new.params),
@@ -186,7 +189,7 @@ def _working(mixture: Mixture, family: Family) -> Mixture:
     return as_float_type(Mixture(family, mixture.weights, mixture.params), mixture.weights.dtype)
 
 
-def _score(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Totals, Array, Array]:
+def _score(rows: Rows, mixture: Mixture, spread: Spread | None) -> tuple[Totals, Array, Array]:
     """A batch's totals, its weight, and its number of bad values."""
     k = len(mixture.weights)
     rows = jax.tree.map(lambda a: a.astype(mixture.weights.dtype), rows)

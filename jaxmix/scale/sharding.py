@@ -7,10 +7,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmix.arguments import refuse_traced
-from jaxmix.data import cells
-from jaxmix.data.convert import to_table
-from jaxmix.data.kinds import Intervals
+from jaxmix.core.arguments import refuse_traced
+from jaxmix.data.table import to_table
 
 
 def shard_rows(x: Any, mesh: Mesh | None = None, *, sample_weight: Any = None) -> tuple[Any, Array]:
@@ -39,25 +37,19 @@ def shard_rows(x: Any, mesh: Mesh | None = None, *, sample_weight: Any = None) -
     mesh = _default_mesh() if mesh is None else mesh
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if isinstance(x, Intervals):
-        lower, weight = shard_rows(x.lower, mesh, sample_weight=sample_weight)
-        return Intervals(lower, shard_rows(x.upper, mesh, sample_weight=sample_weight)[0]), weight
-    values, own_weight = _own_rows(x, sample_weight)
+    table = to_table(x, sample_weight)
+    if table.categories:
+        raise TypeError("sharded arrays cannot keep text categories: pass their codes instead")
+    values, weight, _ = jax.device_get(table.rows)
     length, filler = _agree(values, mesh)
-    return _place(values, filler, length, mesh), _place(own_weight, np.zeros(1), length, mesh)
+    fields = table.form.given(values), table.form.given(filler)
+    fields = jax.tree.map(lambda own, filler: _place(own, filler, length, mesh), *fields)
+    return fields, _place(weight, np.zeros(1), length, mesh)
 
 
 def _default_mesh() -> Mesh:
     mesh = jax.sharding.get_mesh()
     return Mesh(np.array(jax.devices()), ("rows",)) if mesh.empty else mesh
-
-
-def _own_rows(x: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-    table = to_table(x)
-    if table.categories:
-        raise TypeError("sharded arrays cannot keep text categories: pass their codes instead")
-    values = np.asarray(cells.floats(table.values))
-    return values, cells.host_weights(sample_weight, values)
 
 
 def _agree(values: np.ndarray, mesh: Mesh) -> tuple[int, np.ndarray]:

@@ -6,16 +6,17 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
-from jaxmix.arguments import naming
+from jaxmix.core.arguments import naming
+from jaxmix.core.arrays import take
 from jaxmix.core.flow import with_settings
-from jaxmix.data import cells
-from jaxmix.data.convert import Categories, to_table
-from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.rows import Rows
+from jaxmix.data.convert import Categories
+from jaxmix.data.kinds import Missing
+from jaxmix.data.table import Rows, Table, to_table
 
 T = TypeVar("T")
 
@@ -23,22 +24,9 @@ _AHEAD = 2  # items; one to be ready, and one to be under way
 _ALIGNMENT = 64  # bytes
 
 
-class Batch(NamedTuple):
-    """One batch with at least one row, as NumPy floats. `Intervals` become two columns."""
-
-    number: int
-    rows: Rows
-    intervals: bool
-
-    @property
-    def x(self) -> Any:
-        """The rows as the public functions take them."""
-        return Intervals(*self.rows.x.T) if self.intervals else self.rows.x
-
-    def counted(self) -> Rows:
-        """The rows whose weight is not zero. The others may hold anything."""
-        x, weight, _ = self.rows
-        return self.rows if weight.all() else Rows(x[weight != 0], weight[weight != 0])
+def counted(rows: Rows) -> Rows:
+    """The rows whose weight is not zero. The others may hold anything."""
+    return rows if rows.weight.all() else take(rows, rows.weight != 0)
 
 
 @dataclass
@@ -57,8 +45,8 @@ class Source:
                 f"`lambda: iter(arrays)`, not {type(self.open).__name__}"
             )
 
-    def batches(self) -> Generator[Batch, None, None]:
-        """One pass. A batch may share memory with the source, so use it before taking the next."""
+    def batches(self) -> Generator[tuple[int, Table], None, None]:
+        """One pass, as numbered tables. Each may share memory with the source until the next."""
         opened = self.open()
         if not isinstance(opened, Iterable) or len(getattr(opened, "shape", "any")) < 3:
             raise TypeError(
@@ -67,30 +55,25 @@ class Source:
         try:
             for number, given in enumerate(opened):
                 with naming(f"batch {number}"):
-                    batch = self._convert(number, given)
+                    batch = self._convert(given)
                 if len(batch.rows.weight):
-                    yield batch
+                    yield number, batch
         finally:
             if isinstance(opened, Generator):
                 opened.close()
 
-    def _convert(self, number: int, given: Any) -> Batch:
+    def _convert(self, given: Any) -> Table:
         if isinstance(given, tuple) and len(given) != 2:
             raise TypeError(f"a tuple must be (x, sample_weight), but it has {len(given)} items")
         x, weight = given if isinstance(given, tuple) else (given, None)
-        intervals = isinstance(x, Intervals)
-        values = np.asarray(cells.bounds(x) if intervals else self._values(x))
-        return Batch(number, Rows(values, cells.host_weights(weight, values)), intervals)
-
-    def _values(self, x: Any) -> Any:
-        table = to_table(x.x if isinstance(x, Missing) else x, "x", self.categories)
-        values = cells.floats(table.values, "x", self.ends)
-        if len(values):
+        x = x.x if isinstance(x, Missing) else x  # the first pass finds any NaN
+        table = to_table(x, weight, None, self.categories, self.ends)
+        if len(table.rows.weight):
             self.columns = self.columns or table.columns
             self.categories = self.categories or table.categories
             if table.columns and len(table.columns) > 1 and table.columns != self.columns:
                 raise ValueError(f"x has the columns {table.columns}, not {self.columns}")
-        return values
+        return table._replace(rows=jax.device_get(table.rows))
 
 
 @contextlib.contextmanager
@@ -137,8 +120,3 @@ def _aligned(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
     size = math.prod(shape) * like.itemsize
     space = np.empty(size + _ALIGNMENT, np.uint8)
     return space[-space.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(shape)
-
-
-def width(x: np.ndarray) -> int:
-    """The number of cells in a row."""
-    return math.prod(x.shape[1:])

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,24 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import naming, numpy_generator, refuse_traced
-from jaxmix.arrays import eps, on_cpu
+from jaxmix.core.arguments import naming, numpy_generator, refuse_traced
+from jaxmix.core.arrays import eps, on_cpu
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import accumulate, bucket, to_blocks
-from jaxmix.data.rows import Rows
-from jaxmix.em import loop, request
+from jaxmix.data.rows import checked
+from jaxmix.data.table import Rows
+from jaxmix.distribution.evaluate import name_impossible_row
+from jaxmix.em import loop
 from jaxmix.em.loop import Options, State
 from jaxmix.em.problem import Job, Problem
 from jaxmix.em.progress import close_run, drive, open_run
+from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
 from jaxmix.em.solve import find_start
 from jaxmix.em.sweep import Totals, sweep
-from jaxmix.evaluate import log_prob, refuse_impossible_rows
+from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.scale.checkpoint import Checkpoint, checkpoint_path
 from jaxmix.scale.checksum import Checksum
-from jaxmix.scale.source import Source, read_ahead, recut, width
+from jaxmix.scale.source import Source, counted, read_ahead, recut
 from jaxmix.scale.survey import Survey, survey
 
 # A chunk is what one compiled call sweeps. It must be worth the call and the kernel's set-up.
@@ -46,7 +49,7 @@ def fit_stream(
     init: str | Mixture = "auto",
     n_init: int | None = None,
     tol: float | None = None,
-    max_iter: int = request.MAX_ITER,
+    max_iter: int = MAX_ITER,
     stop: str = "likelihood",
     accelerate: bool = True,
     history: bool | str = False,
@@ -56,22 +59,14 @@ def fit_stream(
     """`fit`, for data that does not fit in memory. It is exact EM, reading the data once a pass.
 
     A first pass checks every batch, and draws the sample of the whole stream that starts are
-    tried on. From the same start, the result is that of `fit` on all the rows.
+    tried on. From the same start, the result is that of `fit` on all the rows. The other
+    arguments are `fit`'s.
 
     Args:
-        family: The kind of component.
         batches: A function that returns a fresh iterator over the same rows, in any order. Each
             batch is anything that `fit` takes as `x`, or a tuple `(x, sample_weight)`, of any
             length. The function and its iterator run on another thread, ahead of the computation.
-        k: The number of components, unless `family` or `init` gives it.
         key: The PRNG key for the sample and the starts.
-        init: As in `fit`.
-        n_init: As in `fit`.
-        tol: As in `fit`.
-        max_iter: As in `fit`.
-        stop: As in `fit`.
-        accelerate: As in `fit`.
-        history: As in `fit`.
         progress: Whether to show a bar. Ctrl-C then returns the fit so far.
         checkpoint: A file to save to after every pass, and to resume from if it exists.
 
@@ -87,21 +82,18 @@ def fit_stream(
         >>> jm.fit_stream(jm.Poisson(), batches, init=start).mixture.params.rate.tolist()
         [3.6]
     """
-    k = request.component_count(family, k, init)
-    refuse_traced("fit_stream", family, key, init, tol, max_iter)
-    loop_arguments = (tol, max_iter, stop, accelerate, history)
-    request.loop_options(np.float32, *loop_arguments)  # a mistake should not cost a pass
+    request, k = Request.of(locals()), component_count(family, k, init)
+    refuse_traced("fit_stream", family, request)
     path = None if checkpoint is None else checkpoint_path(checkpoint)
-    start = init if isinstance(init, Mixture) else None
+    start = request.start
     names = (start.columns, start.categories) if start else (None, None)
-    source = Source(batches, family.open_ends, *names)
+    source = Source(batches, checking.open_ends(family), *names)
 
     stream = survey(family, source, k, start, numpy_generator(key))
-    options = request.loop_options(stream.sample.rows.x.dtype, *loop_arguments)
-    job = request.pose(stream.sample, k, key, init, n_init, options, spares=False)
+    job = request.job(stream.sample, k, spares=False)
     file = None if path is None else Checkpoint(path, job.problem, job.plan, stream)
     totals = functools.partial(_totals, source, stream)
-    state = _run(_open(job, stream, totals, file), totals, options, file, progress)
+    state = _run(_open(job, stream, totals, file), totals, job.problem.options, file, progress)
     result = close_run(state, job.problem.sort)
     return _reported(labelled(result, family, stream.sample), source, stream)
 
@@ -118,7 +110,7 @@ def _open(job: Job, stream: Survey, totals: Pass, file: Checkpoint | None) -> St
         return begin(problem)
     state = file.load(jax.eval_shape(begin, problem))
     # Families built from different functions can print alike, but they do not score alike.
-    if np.isfinite(saved := float(state.log_likelihood)):
+    if np.isfinite(saved := float(loop.log_likelihood(jax.device_get(state)))):
         score = float(totals(state.kept.mixture).log_likelihood)
         if not abs(score - saved) <= 100 * eps(rows.x) * (abs(saved) + stream.n_rows):
             raise file.refusal("is from another problem: its family gives another likelihood")
@@ -142,8 +134,9 @@ def _run(
 def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
     """One pass. Every chunk has the same shape, so one program sweeps them all."""
     like, sums = stream.sample.rows.x, None
-    chunks = recut(_unchanged(source, stream), _chunk_size(stream), like)
-    size = stream.checksum.n * len(mixture.weights) * (width(like) + 4)
+    most = max(_FEWEST_ROWS, _CHUNK_CELLS * (1 if on_cpu() else 32) // stream.sample.rows.width)
+    chunks = recut(_unchanged(source, stream), min(most, bucket(stream.checksum.n)), like)
+    size = stream.checksum.n * len(mixture.weights) * (stream.sample.rows.width + 4)
     with read_ahead(chunks) as ready:
         for chunk in ready:
             term = _sweep.sized(size)(mixture, chunk)
@@ -156,14 +149,14 @@ def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
 def _unchanged(source: Source, stream: Survey) -> Iterator[Rows]:
     """The rows that count. Their checksum stands in for checking their values again."""
     checksum, expected = Checksum(), stream.checksum
-    for batch in source.batches():
-        rows = batch.counted()
-        if width(rows.x) != width(stream.sample.rows.x):
-            raise _changed(f"batch {batch.number} has another number of columns")
+    for number, table in source.batches():
+        rows = counted(table.rows)
+        if rows.width != stream.sample.rows.width:
+            raise _changed(f"batch {number} has another number of columns")
         if len(rows.weight):
             checksum = checksum.add(rows)
         if checksum.n > expected.n:
-            raise _changed(f"batch {batch.number} goes past the {expected.n} rows of the first")
+            raise _changed(f"batch {number} goes past the {expected.n} rows of the first")
         yield rows
     if checksum.n < expected.n:
         raise _changed(f"{checksum.n} rows came, and {expected.n} on the first")
@@ -178,31 +171,15 @@ def _changed(how: str) -> ValueError:
     )
 
 
-def _chunk_size(stream: Survey) -> int:
-    cells = _CHUNK_CELLS * (1 if on_cpu() else 32)
-    most = max(_FEWEST_ROWS, cells // width(stream.sample.rows.x))
-    return min(most, bucket(stream.checksum.n))
-
-
 def _reported(result: Fit, source: Source, stream: Survey) -> Fit:
     """Raise or warn as `fit` does, and cut the history to the passes that were made."""
     if not np.isfinite(float(result.log_likelihood)):
-        with read_ahead(_impossible_rows(result.mixture, source)) as found:
-            for number, impossible in found:
-                with naming(f"batch {number}"):
-                    refuse_impossible_rows(impossible)
+        for number, table in source.batches():
+            with naming(f"batch {number}"):
+                name_impossible_row(result.mixture, checked(result.mixture.family, table), True)
     whole = len(stream.sample.rows.weight) == stream.checksum.n
     warn_if_unsound(result, stream.sample if whole else None)
     return without_padding(result)
-
-
-def _impossible_rows(mixture: Mixture, source: Source) -> Generator[tuple[int, Any], None, None]:
-    for batch in source.batches():
-        x, weight, _ = batch.rows
-        if weight.any():
-            x = x[np.where(weight > 0, np.arange(len(x)), weight.argmax())]
-            density = np.asarray(log_prob(mixture, batch._replace(rows=Rows(x, weight)).x))
-            yield batch.number, np.isneginf(density) & (weight > 0)
 
 
 @compiled()

@@ -3,17 +3,19 @@
 from collections.abc import Generator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmix.arguments import naming
-from jaxmix.arrays import as_float_type
-from jaxmix.data.rows import Data, Rows, read, refuse_text
-from jaxmix.em import request
+from jaxmix.core.arguments import naming
+from jaxmix.core.arrays import as_float_type
+from jaxmix.data.frequencies import refuse_too_few
+from jaxmix.data.rows import Data, checked
+from jaxmix.data.table import Rows
 from jaxmix.em.solve import sample_size
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.scale.checksum import Checksum
-from jaxmix.scale.source import Batch, Source, read_ahead, width
+from jaxmix.scale.source import Source, counted, read_ahead
 
 # With more than twice the rows that a search looks at, `fit` starts as it does on large data.
 _SAMPLES = 3
@@ -74,40 +76,39 @@ def survey(
 ) -> Survey:
     """Read the stream once. Raise, naming the batch, for anything that `fit` would refuse."""
     reservoir, checksum, total = None, Checksum(), 0.0
-    dtype, any_nan, unseen = np.dtype(np.float32), False, np.True_
+    dtype, unseen, working = np.dtype(np.float32), np.True_, None
     with read_ahead(_checked(family, source, start)) as batches:
-        for _, rows, intervals in batches:  # noqa: B007
+        for data in batches:
+            rows, working = data.rows, data if data.form.kind or working is None else working
             if reservoir is None:
-                size = _UNSEARCHED if start else _SAMPLES * sample_size(k, width(rows.x))
+                size = _UNSEARCHED if start else _SAMPLES * sample_size(k, rows.width)
                 reservoir = Reservoir(size, random)
             reservoir.add(rows)
             checksum, total = checksum.add(rows), total + rows.weight.sum(dtype=np.float64)
-            dtype, nan = np.promote_types(dtype, rows.x.dtype), np.isnan(rows.x)
-            any_nan |= bool(nan.any())
-            unseen = unseen & nan.all(0) if unseen.any() else unseen
-    if reservoir is None:
+            dtype = np.promote_types(dtype, rows.x.dtype)
+            unseen = unseen & np.isnan(rows.x).all(0) if unseen.any() else unseen
+    if reservoir is None or working is None:
         raise ValueError("batches() yielded no rows, or none with a sample_weight above zero")
     n_rows = max(checksum.n, total)
-    request.refuse_too_few(n_rows, k)
+    refuse_too_few(n_rows, k)
     for j in np.flatnonzero(unseen).tolist():
         name = source.columns[j] if source.columns else j
         raise ValueError(f"column {name!r} of x has no value in any batch: drop it")
-    working = family.for_intervals() if intervals else family.for_missing() if any_nan else family
-    working = as_float_type(working, dtype)
-    sample = Data(working, reservoir.rows(dtype), None, source.columns, source.categories)
+    family = working.form.kind.adapt(family, working.form.widths) if working.form.kind else family
+    names = source.columns, source.categories
+    sample = Data(as_float_type(family, dtype), reservoir.rows(dtype), working.form, None, *names)
     return Survey(sample, n_rows, checksum)
 
 
-def _checked(family: Family, source: Source, start: Mixture | None) -> Generator[Batch, None, None]:
+def _checked(family: Family, source: Source, start: Mixture | None) -> Generator[Data, None, None]:
     """Copies of the rows that count, in the family's shape."""
     first = None
-    for batch in source.batches():
-        with naming(f"batch {batch.number}"):
-            rows = read(family, batch.x, batch.rows.weight, like=start).rows
-            refuse_text(family, source.columns, source.categories)
-            form = "Intervals" if batch.intervals else f"rows of width {width(rows.x)}"
+    for number, table in source.batches():
+        with naming(f"batch {number}"):
+            data = checked(family, table._replace(categories=source.categories), like=start)
+            kind = table.form.kind
+            form = kind.__name__ if kind else f"rows of width {data.rows.width}"
             if form != (first := first or form):
                 raise ValueError(f"it has {form}, but earlier batches have {first}")
-        x, weight, _ = batch._replace(rows=rows).counted()
-        if len(weight):
-            yield batch._replace(rows=Rows(np.array(x, order="C"), weight.copy()))
+        if data.rows.weight.any():
+            yield data._replace(rows=jax.tree.map(np.ndarray.copy, counted(data.rows)))

@@ -1,6 +1,6 @@
 """Estimators for scikit-learn's pipelines and searches. They need the `sklearn` extra."""
 
-from jaxmix.extras import require
+from jaxmix.core.extras import require
 
 require("sklearn", extra="sklearn")
 

@@ -12,10 +12,12 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmix as jm
-from jaxmix.arguments import whole_number
-from jaxmix.data.convert import Table, is_frame, to_table
+from jaxmix.core.arguments import whole_number
+from jaxmix.data.convert import Cells, is_frame, to_cells
 from jaxmix.data.rows import refuse_text
-from jaxmix.em.fit import fit_often
+from jaxmix.em.fit import fit_as_asked
+from jaxmix.em.request import Request
+from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family
 from jaxmix.inference import criteria
 from jaxmix.mixture import Mixture
@@ -59,9 +61,10 @@ class Estimator(DensityMixin, BaseEstimator):
 
         def run(k: int | None = None, **options: Any) -> jm.Fit:
             options = self._stopping(n_rows) | options
-            return fit_often(
-                self._family(), table.values, k, sample_weight=sample_weight, **options
-            )
+            # An estimator is usually fitted again with other K, so those share faster code.
+            request = Request.of(options)._replace(largest=8, repeats=8)
+            rows = table.values, k, sample_weight, None
+            return fit_as_asked(request, self._family(), *rows, options["progress"])
 
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", jm.FitWarning)
@@ -147,11 +150,11 @@ class Estimator(DensityMixin, BaseEstimator):
             )
         return fit.message
 
-    def _read(self, X: Any, reset: bool, least: int = 1) -> Table:
+    def _read(self, X: Any, reset: bool, least: int = 1) -> Cells:
         """Rows (n, d) of floats. Their width and names are recorded, or else checked."""
-        table = Table(X)
+        table = Cells(X)
         if is_frame(X) or np.ma.isMaskedArray(X):
-            table = to_table(X, "X", None if reset else self.mixture_.categories)
+            table = to_cells(X, "X", None if reset else self.mixture_.categories)
         values = check_array(
             table.values,
             dtype=[np.float64, np.float32],
@@ -166,7 +169,7 @@ class Estimator(DensityMixin, BaseEstimator):
             self, X if hasattr(X, "columns") else values, reset=reset, skip_check_array=True
         )
         if table.categories:
-            self._family().check_shape(values.shape[1:])
+            checking.check_shape(self._family(), values.shape[1:])
             refuse_text(self._family(), table.columns, table.categories, "X")
         return table._replace(values=values)
 
@@ -189,5 +192,5 @@ def _total(sample_weight: Any, n: int) -> float:
     """The number of rows that the data stands for. Bad weights are left for `jm.fit` to name."""
     if sample_weight is None:
         return n
-    total = float(np.sum(np.asarray(to_table(sample_weight, "sample_weight").values, np.float64)))
+    total = float(np.sum(np.asarray(to_cells(sample_weight, "sample_weight").values, np.float64)))
     return total if total > 0 else 1.0

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 import jaxmix as jm
-from jaxmix.arguments import whole_number
+from jaxmix.core.arguments import whole_number
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture

@@ -14,28 +14,19 @@ from jaxmix.sklearn.base import Estimator, Run, draw_key
 class MixtureModel(Estimator):
     """A mixture of any family, with the methods of `GaussianMixture`.
 
-    A univariate family takes rows (n,) or (n, 1).
+    A univariate family takes rows (n,) or (n, 1). The other arguments are `GaussianMixture`'s, as
+    are `converged_`, `n_iter_`, `lower_bound_` and `lower_bounds_`.
 
     Args:
         family: The kind of component. None is `MultivariateNormal()`.
         n_components: K. None is what the family or `init` gives, or else 1.
-        tol: Stop when the mean log-likelihood of a row has about this much left to gain. None is
-            the default of `jaxmix.fit`, and 0 is exactly `max_iter` iterations of plain EM.
-        max_iter: The most passes over the data in a run.
         n_init: The number of starts, as in `jaxmix.fit`.
         init: `"auto"`, `"kmeans++"`, `"range"` or a `Mixture`, as in `jaxmix.fit`.
-        random_state: A seed or a NumPy `RandomState`, for the starts and for `sample`.
-        warm_start: Whether a second `fit` goes on from the first one's result.
-        verbose: Whether to show a progress bar.
 
     Attributes:
         mixture_: The fitted `Mixture`, holding NumPy arrays.
         weights_: Its weights (K,).
         params_: Its parameters.
-        converged_: Whether the stopping rule was met.
-        n_iter_: The passes in the best run.
-        lower_bound_: The mean log-likelihood of a row under the fitted parameters.
-        lower_bounds_: The same after each pass.
 
     Example:
         >>> model = MixtureModel(jm.Poisson()).fit([1, 2, 6])

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree, along
-from jaxmix.families.base import Update
+from jaxmix.core.arrays import Tree, along
+from jaxmix.families.abilities.updating import Update
 from jaxmix.families.gaussian.any_normal import AnyNormal
 from jaxmix.families.params import Params
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import jaxmix as jm
 from jaxmix.data.rows import read
+from jaxmix.families.abilities import checking
 from jaxmix.sklearn import MixtureModel
 
 NAN = np.nan
@@ -81,7 +82,7 @@ def test_a_container_gives_the_clean_array(kind):
 def test_masked_and_null_cells_are_missing(kind):
     data = read(VECTORS, INCOMPLETE[kind]())
     assert_same(data.rows.x, HOLED)
-    assert data.family.allows_nan
+    assert checking.allows_nan(data.family)
 
 
 @pytest.mark.parametrize("make", [list, pd.Series, pd.Index, pd.array, pd.Categorical, pl.Series])

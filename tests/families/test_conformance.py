@@ -10,7 +10,7 @@ import pytest
 from scipy.special import logsumexp
 
 import jaxmix as jm
-from jaxmix.arrays import take
+from jaxmix.core.arrays import take
 from tests.families.registry import CASES
 from tests.tools import numbers
 

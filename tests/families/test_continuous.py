@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxmix as jm
+from jaxmix.families.abilities import slicing, starting, tuning, updating
 from tests.families.registry.continuous import CASES, SCIPY
 from tests.families.registry.paper import A
 from tests.tools import exhaustive
@@ -36,7 +37,7 @@ def draw(name, k=0, n=N):
 
 @functools.cache
 def starter(family):
-    return jax.jit(family.start)
+    return jax.jit(lambda x, resp: starting.start(family, x, resp))
 
 
 def fit_parts(family, *parts, dtype=np.float64):
@@ -100,7 +101,9 @@ def test_one_multivariate_t_is_the_maximum_that_an_optimiser_finds():
 def test_inner_solves_are_exact_from_flat_to_sharp(name):
     """One update solves the likelihood equations."""
     family, rng = TRUTH[name].family, np.random.default_rng(0)
-    step = jax.jit(lambda x: family.update(*sums(family, family.start(x, jnp.ones((1, N))), x)))
+    step = jax.jit(
+        lambda x: family.update(*sums(family, starting.start(family, x, jnp.ones((1, N))), x))
+    )
     for size in 0.03, 0.3, 3, 30, 300, 3e4:
         if name == "gamma":
             x = rng.gamma(size, size=N)
@@ -124,7 +127,7 @@ def sums(family, params, x):
     """The arguments of an update, for one component."""
     return (
         params,
-        family.kernel(params).statistics(x, jnp.ones((1, len(x)))),
+        tuning.kernel(family, params).statistics(x, jnp.ones((1, len(x)))),
         jnp.full(1, 1.0 * len(x)),
     )
 
@@ -136,8 +139,10 @@ def test_recentred_statistics_are_those_gathered_at_the_new_parameters(name):
 
     @jax.jit
     def both(old, new):
-        moved = family.recentre(old, new, family.kernel(old).statistics(x, resp), resp.sum(1))
-        return moved, family.kernel(new).statistics(x, resp)
+        moved = updating.recentre(
+            family, old, new, tuning.kernel(family, old).statistics(x, resp), resp.sum(1)
+        )
+        return moved, tuning.kernel(family, new).statistics(x, resp)
 
     np.testing.assert_allclose(*both(params, jax.tree.map(np.flip, params)), rtol=1e-10)
 
@@ -234,7 +239,10 @@ def test_t_marginal_and_conditional_follow_from_the_joint_density():
     name, family = "multivariate-t", jm.MultivariateT()
     params, known = TRUTH[name].truth.params, np.array([1.5, -2])
     marginal, given = jax.jit(
-        lambda p: (family.marginal(p, (2, 0))[1], family.conditional(p, (2, 0), known)[1])
+        lambda p: (
+            slicing.marginal(family, p, (2, 0))[1],
+            slicing.conditional(family, p, (2, 0), known)[1],
+        )
     )(params)
     for k in 0, 1:
         joint = frozen(name, component(name, k))

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, wishart
 from sklearn.datasets import load_iris
 
 import jaxmix as jm
+from jaxmix.families.abilities import updating
 from jaxmix.families.gaussian.any_normal import AnyNormal
 from jaxmix.families.gaussian.covariance import CODES, AnyStructure, Structure
 from tests.families.registry.structures import covariances
@@ -205,4 +206,4 @@ def test_a_component_on_tied_rows_collapses_unless_it_shares_its_volume_and_shap
     assert np.asarray(update.collapsed)[:3].tolist() == [False, False, "V" in code[:2]]
 
 
-_maximise = jax.jit(lambda family, *arguments: family.maximise(*arguments))
+_maximise = jax.jit(lambda family, *arguments: updating.maximise(family, *arguments))

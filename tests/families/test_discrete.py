@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxmix as jm
+from jaxmix.families.abilities import checking, starting, tuning
+from jaxmix.families.cdf import each_tails
 from jaxmix.families.discrete.counting import proportion
 
 RNG = np.random.default_rng
@@ -25,7 +27,7 @@ def nbinom(mean, dispersion):
 
 
 def log_masses(family, params, x):
-    return jax.jit(lambda params, x: family.kernel(params).log_prob(x))(params, x)
+    return jax.jit(lambda params, x: tuning.kernel(family, params).log_prob(x))(params, x)
 
 
 ROWS = np.array([1, 1, 2, 3, 3, 3, 7, 4.0])
@@ -173,10 +175,10 @@ def reference_masses(name, values=None):
 def test_boundary_parameters_give_exact_masses_and_finite_gradients(name):
     family, values, _ = EDGES[name]
     x = np.array([0, 1, 2, 300.0])
-    x = x[family.contains(x)]
+    x = x[checking.contains(family, x)]
 
     def total(params):
-        masses = family.kernel(params).log_prob(x)
+        masses = tuning.kernel(family, params).log_prob(x)
         return jax.nn.logsumexp(masses, 0).sum(), masses
 
     gradient, masses = jax.jit(jax.grad(total, has_aux=True))(components(**values))
@@ -196,7 +198,7 @@ def reference_tails(masses):
 @pytest.mark.parametrize("name", EDGES)
 def test_tails_are_sums_of_masses_however_far_out(name):
     family, values, _ = EDGES[name]
-    got = jax.jit(family.tails)(components(**values), TAILS_AT)
+    got = jax.jit(each_tails.__call__)(family, components(**values), TAILS_AT)
     np.testing.assert_allclose(got, reference_tails(reference_masses(name)), rtol=1e-9, atol=1e-10)
 
 
@@ -213,7 +215,7 @@ def test_tails_have_two_derivatives(name):
         return tails[np.isfinite(tails)].sum()
 
     def total(t):
-        tails = jnp.stack(family.tails(jm.Params(**scaled(t)), TAILS_AT))
+        tails = jnp.stack(each_tails(family, jm.Params(**scaled(t)), TAILS_AT))
         return jnp.where(jnp.isfinite(tails), tails, 0).sum()
 
     slope, bend = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (1.0,)))(0.0)
@@ -235,7 +237,9 @@ def test_moments_match_the_masses(name):
 def test_a_part_of_tied_rows_does_not_start_on_a_boundary(name):
     family = EDGES[name][0]
     x = family.domain.low + np.array([0, 0, 0, 0, 1.0])
-    params = jax.jit(family.start)(x, np.array([[1, 1, 1, 1, 0], [0, 0, 0, 0, 1.0]]))
+    params = jax.jit(starting.start.__call__)(
+        family, x, np.array([[1, 1, 1, 1, 0], [0, 0, 0, 0, 1.0]])
+    )
     for field, value in params.as_dict().items():
         assert (np.asarray(value) > 0).all()
         assert field not in ("p", "probs") or (np.asarray(value) < 1).all()

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxmix as jm
-from jaxmix.families.base import Shortcut
+from jaxmix.families.abilities import slicing, tuning, updating
+from jaxmix.families.abilities.tuning import Shortcut
 
 RNG = np.random.default_rng
 NAN = np.nan
@@ -67,11 +68,11 @@ WEIGHTS = np.array([0.4, 0.6])
 def by_every_path(family, params, x, resp):
     """The log-densities, the update and the verdict of the kernel, and of any shortcut."""
     count, results = resp.sum(1), []
-    accurate = Shortcut(family.kernel(params), lambda stats, count: (stats, True))
-    for path in filter(None, [accurate, family.shortcut(params, WEIGHTS.astype(x.dtype))]):
+    accurate = Shortcut(tuning.kernel(family, params), lambda stats, count: (stats, True))
+    for path in filter(None, [accurate, tuning.shortcut(family, params, WEIGHTS.astype(x.dtype))]):
         block = path.expand(x)
         totals, trusted = path.finish(path.kernel.statistics(block, resp), count)
-        update = family.maximise(params, totals, count)
+        update = updating.maximise(family, params, totals, count)
         results.append((path.kernel.log_prob(block), update.params, trusted))
     return results
 
@@ -83,7 +84,7 @@ def test_tuned_kernels_match_scipy_and_the_textbook_update(name, missing):
     rng = RNG(0)
     x = rng.integers(max(part.domain.low, 0), min(part.domain.high, 4) + 1, (3, 41)).astype(float)
     resp, seen = rng.random((2, 41)), rng.random(x.shape) >= 0.3 * missing
-    family = jm.Independent(part).for_missing() if missing else jm.Independent(part)
+    family = jm.Missing.adapt(jm.Independent(part), ()) if missing else jm.Independent(part)
     with np.errstate(divide="ignore"):
         expected = np.where(seen, log_density(x), 0).sum(1)
     best = update(lambda fn: (resp @ (fn(x) * seen).T) / (resp @ seen.T))
@@ -113,7 +114,7 @@ def test_certain_pixels_are_exact_and_a_column_of_ones_stays_possible():
     [
         (jm.Poisson(), {"rate": [[1e6], [9]]}),
         (jm.Binomial(2_000_000), {"p": [[0.5], [0.1]]}),
-        (jm.Normal().for_missing(), {"mean": [[1e6], [0]], "sd": [[1], [1]]}),
+        (jm.Missing.adapt(jm.Normal(), ()), {"mean": [[1e6], [0]], "sd": [[1], [1]]}),
     ],
 )
 def test_shortcuts_are_distrusted_where_they_cancel_in_float32(family, values):
@@ -193,12 +194,12 @@ def test_columns_can_be_described_dropped_and_filled():
     mean, cov = jax.jit(family.moments)(params)
     np.testing.assert_allclose(mean, [[0, 2, 0.2], [3, 6, 0.7]])
     np.testing.assert_allclose(cov, [np.diag([1, 2, 0.16]), np.diag([4, 6, 0.21])])
-    filled = jax.jit(family.fill)(params, np.array([[5], [NAN], [1]]))
+    filled = jax.jit(jm.Missing.adapt(family, ()).fill)(params, np.array([[5], [NAN], [1]]))
     assert np.asarray(filled)[..., 0].tolist() == [[5, 2, 1], [5, 6, 1]]
-    kept, own = family.marginal(params, (2, 0))
+    kept, own = slicing.marginal(family, params, (2, 0))
     assert kept == jm.Independent(jm.Bernoulli(), jm.Normal())
     assert own[0].p.tolist() == [0.2, 0.7]
-    kept, own = family.conditional(params, (2, 0), jnp.zeros(2))
+    kept, own = slicing.conditional(family, params, (2, 0), jnp.zeros(2))
     assert kept == jm.Independent(jm.Poisson())
     assert own.rate.tolist() == [[2], [6]]
     _, own = jm.Independent(jm.Bernoulli()).marginal(jm.Params(p=P), (2, 0))

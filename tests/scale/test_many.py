@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxmix as jm
-from jaxmix.arrays import take
+from jaxmix.core.arrays import take
 from jaxmix.em import batch
 from tests.tools import clusters, numbers
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxmix as jm
-from jaxmix.data.rows import Rows
+from jaxmix.data.table import Rows
 from jaxmix.scale import stream
 from jaxmix.scale.checksum import Checksum
 from jaxmix.scale.source import read_ahead

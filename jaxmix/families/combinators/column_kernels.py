@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, eps, ratio, safe_log
-from jaxmix.families.base import Family, Kernel, Shortcut
+from jaxmix.core.arrays import Tree, eps, ratio, safe_log
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
+from jaxmix.families.base import Family
 from jaxmix.families.discrete.bernoulli import Bernoulli
 from jaxmix.families.discrete.binomial import Binomial
 from jaxmix.families.discrete.categorical import Categorical

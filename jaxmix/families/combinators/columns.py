@@ -1,4 +1,4 @@
-"""The two ways in which `Independent` keeps one value for each column, behind one interface.
+"""The two ways in which a combinator keeps one value for each part, behind one interface.
 
 `Separate` keeps a tuple and loops in Python. `Shared` keeps arrays (K, d, ...) and uses `vmap`, so
 the program does not grow with d.
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
 from jaxmix.families.base import Family
 
 

@@ -1,18 +1,21 @@
 """What the combinators of several families share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities import checking, freedom
 from jaxmix.families.base import Family, check_family
+from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.params import Params
 from jaxmix.families.wrapper import Wrapper
 
 
-def of_all(name: str) -> Any:
+def of_all(test: Callable[[Family], Any]) -> Any:
     """A property that holds if it does for every one of the families."""
-    return property(lambda self: all(getattr(family, name) for family in self.families))
+    return property(lambda self: all(map(test, self.families)))
 
 
 class Composite(Family):
@@ -21,10 +24,11 @@ class Composite(Family):
     families: tuple[Family, ...]
 
     children: ClassVar[tuple[str, ...]] = ("families",)
-    allows_nan = of_all("allows_nan")
-    discrete = of_all("discrete")
-    exact = of_all("exact")
-    monotone = of_all("monotone")
+    _shared: ClassVar[Any] = False  # whether one family serves for every entry
+    allows_nan = of_all(checking.allows_nan)
+    discrete = of_all(lambda family: family.discrete)
+    exact = of_all(lambda family: family.exact)
+    monotone = of_all(lambda family: family.monotone)
 
     def __init__(self, *families: Family) -> None:
         if not families:
@@ -43,7 +47,28 @@ class Composite(Family):
 
     @property
     def open_ends(self) -> set[float]:
-        return set().union(*(family.open_ends for family in self.families))
+        return set().union(*(checking.open_ends(family) for family in self.families))
+
+    @property
+    def supports(self) -> Tree:  # type: ignore[override]
+        supports = tuple(family.supports for family in self.families)
+        return supports[0] if self._shared else supports
+
+    def information(self, params: Tree) -> Tree:
+        return self._each.map(lambda family, own: family.information(own), params)
+
+    def tangent(self, params: Tree) -> Tree:
+        return self._each.map(freedom.tangent, params)
+
+    def move(self, params: Tree, delta: Tree) -> Tree:
+        return self._each.map(freedom.move, params, delta)
+
+    def fixed(self, params: Tree) -> Tree:
+        return self._each.map(freedom.fixed, params)
+
+    @property
+    def _each(self) -> Shared | Separate:
+        return Shared(self.families[0]) if self._shared else Separate(self.families)
 
     def _keywords(self, values: dict[str, Any]) -> list[dict[str, Any]]:
         """From a user's `params=[...]`, the keywords that each family is created from."""

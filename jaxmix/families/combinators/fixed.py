@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, as_array, choose, is_traced, namespace
-from jaxmix.families.base import Family, Kernel, Shortcut, Update, check_family
+from jaxmix.core.arrays import Tree, as_array, choose, is_traced, namespace
+from jaxmix.families.abilities import freedom, starting, tuning, updating
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Family, check_family
 from jaxmix.families.newton import ByNewton
 from jaxmix.families.params import Params
 from jaxmix.families.wrapper import Wrapper
@@ -73,7 +76,7 @@ class Fixed(Wrapper):
 
     @property
     def exchangeable(self) -> bool:  # type: ignore[override]
-        return self.alike and self.family.exchangeable
+        return self.alike and starting.exchangeable(self.family)
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -85,10 +88,10 @@ class Fixed(Wrapper):
         return self._worker.monotone
 
     def fixed(self, params: Tree) -> Tree:
-        return self._put(self.family.fixed(params))
+        return self._put(freedom.fixed(self.family, params))
 
     def fixed_weights(self, k: int) -> Array | None:
-        inner = self.family.fixed_weights(k)
+        inner = freedom.fixed_weights(self.family, k)
         if "weights" not in self.values:
             return inner
         xp = namespace(self.values, inner)
@@ -96,24 +99,24 @@ class Fixed(Wrapper):
         return weights if inner is None else xp.where(xp.isnan(weights), inner, weights)
 
     def kernel(self, params: Tree) -> Kernel:
-        return self._worker.kernel(params)
+        return tuning.kernel(self._worker, params)
 
     def shortcut(self, params: Tree, weights: Array) -> Shortcut | None:
-        return self._worker.shortcut(params, weights)
+        return tuning.shortcut(self._worker, params, weights)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
-        return self._worker.recentre(params, new, stats, count)
+        return updating.recentre(self._worker, params, new, stats, count)
 
     def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
         if self._holds_params:
             own = jax.tree.map(lambda value: ~jnp.isnan(value), self.fixed(params))
             held = own if held is None else jax.tree.map(jnp.logical_or, own, held)
-        update = self._worker.maximise(params, stats, count, held)
+        update = updating.maximise(self._worker, params, stats, count, held)
         return update._replace(params=self._put(update.params))
 
     def start(self, x: Array, resp: Array) -> Tree:
         """The family's start, then one update, so that the free parameters suit the held ones."""
-        params = self._put(self.family.start(x, resp))
+        params = self._put(starting.start(self.family, x, resp))
         if not self._holds_params:
             return params
 
@@ -129,20 +132,14 @@ class Fixed(Wrapper):
         return self._put(self.family.from_moments(mean, variance))
 
     def move(self, params: Tree, delta: Tree) -> Tree:
-        return self._put(self.family.move(params, delta))
+        return self._put(freedom.move(self.family, params, delta))
 
     def validate(self, params: Tree) -> None:
-        self.family.validate(params)
+        freedom.validate(self.family, params)
         for name in set(self.values) - {"weights"}:
             held, given = getattr(self._put(params), name), getattr(params, name)
             if not np.allclose(held, given, rtol=1e-6, atol=0):
                 raise ValueError(f"{name} must have the values that {self} fixes")
-
-    def for_missing(self) -> Family:
-        return self._around(self.family.for_missing())
-
-    def for_intervals(self) -> Family:
-        return self._around(self.family.for_intervals())
 
     @property
     def _holds_params(self) -> bool:
@@ -151,7 +148,7 @@ class Fixed(Wrapper):
     @property
     def _worker(self) -> Family:
         """The family itself if its update can work around held values, or else Newton steps."""
-        if self.family.conditional_update or not self._holds_params:
+        if updating.conditional_update(self.family) or not self._holds_params:
             return self.family
         return ByNewton(self.family)
 
@@ -166,7 +163,8 @@ class Fixed(Wrapper):
             params = params.replace(**{name: xp.where(xp.isnan(value), old, value)})
         return params
 
-    def _around(self, family: Family) -> "Fixed":
+    def around(self, family: Family) -> "Fixed":
+        """The same values, held in another family."""
         other = copy.copy(self)
         other._set(family=family)
         return other

@@ -11,8 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, along, namespace
-from jaxmix.families.base import Family, Kernel, Update, restricted, substitute
+from jaxmix.core.arrays import Tree, along, namespace
+from jaxmix.families.abilities import checking, freedom, slicing, starting, updating
+from jaxmix.families.abilities.checking import substitute
+from jaxmix.families.abilities.tuning import Kernel, restricted
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Columns, Family
+from jaxmix.families.cdf import each_tails
 from jaxmix.families.combinators.composite import Composite
 from jaxmix.supports import Range
 
@@ -42,8 +47,6 @@ class Heterogeneous(Composite):
         if {0, 1} <= {family.row_ndim for family in families}:
             raise TypeError(f"cannot mix families on numbers with families on vectors: {families}")
 
-    __repr__ = Composite.__repr__
-
     @property
     def spans(self) -> list[slice]:
         ends = [0, *itertools.accumulate(family.size or 1 for family in self.families)]
@@ -52,10 +55,6 @@ class Heterogeneous(Composite):
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.spans[-1].stop
-
-    @property
-    def supports(self) -> tuple[Tree, ...]:  # type: ignore[override]
-        return tuple(family.supports for family in self.families)
 
     @property
     def row_ndim(self) -> int | None:  # type: ignore[override]
@@ -69,37 +68,31 @@ class Heterogeneous(Composite):
         return Range(low, high, closed=True, whole=all(part.whole for part in parts))
 
     def is_discrete(self, column: int) -> bool:
-        return all(family.is_discrete(column) for family in self.families)
+        return all(checking.is_discrete(family, column) for family in self.families)
 
     def contains(self, x: Any) -> Any:
-        return functools.reduce(operator.or_, (family.contains(x) for family in self.families))
+        return functools.reduce(operator.or_, (checking.contains(f, x) for f in self.families))
 
     def well_formed(self, x: Any) -> Any:
-        return functools.reduce(operator.and_, (family.well_formed(x) for family in self.families))
+        return functools.reduce(operator.and_, (checking.well_formed(f, x) for f in self.families))
 
     def atoms(self, x: Array) -> Array:
-        return functools.reduce(operator.or_, (family.atoms(x) for family in self.families))
+        return functools.reduce(operator.or_, (checking.atoms(f, x) for f in self.families))
 
     def requirement(self) -> str:
-        reasons = "; or ".join(dict.fromkeys(family.requirement() for family in self.families))
+        reasons = "; or ".join(dict.fromkeys(checking.requirement(f) for f in self.families))
         return f"it is outside the support of every component ({reasons})"
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         for family in self.families:
-            family.check_shape(shape)
+            checking.check_shape(family, shape)
 
     def placeholder(self, x: Array) -> Array:
-        return self.families[0].placeholder(x)
+        return checking.placeholder(self.families[0], x)
 
     def width(self, params: Tree) -> int | None:
-        widths = (family.width(own) for family, own in zip(self.families, params, strict=True))
+        widths = (slicing.width(f, own) for f, own in zip(self.families, params, strict=True))
         return next((width for width in widths if width is not None), None)
-
-    def for_missing(self) -> Family:
-        return Heterogeneous(*(family.for_missing() for family in self.families))
-
-    def for_intervals(self) -> Family:
-        return Heterogeneous(*(family.for_intervals() for family in self.families))
 
     def kernel(self, params: Tree) -> Kernel:
         parts = [(f, span, restricted(f, own)) for f, span, own in self._parts(params)]
@@ -115,13 +108,13 @@ class Heterogeneous(Composite):
 
     def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
         parts = self._parts(params, stats, held or [None] * len(params))
-        updates = [f.maximise(own, sums, count[span], mask) for f, span, own, sums, mask in parts]
+        updates = [updating.maximise(f, p, s, count[span], h) for f, span, p, s, h in parts]
         new, collapsed, information = zip(*updates, strict=True)
         return Update(new, jnp.concatenate(collapsed), information)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         parts = self._parts(params, new, stats)
-        return tuple(family.recentre(*own, count[span]) for family, span, *own in parts)
+        return tuple(updating.recentre(f, a, b, sums, count[span]) for f, span, a, b, sums in parts)
 
     def start(self, x: Array, resp: Array) -> Tree:
         """Each family starts on the rows of its part that it can produce, or else on all such."""
@@ -132,7 +125,7 @@ class Heterogeneous(Composite):
             anywhere = jnp.where(inside | ~inside.any(), resp.sum(0), 0)
             enough = own.sum(1) > 0.1 * resp[span].sum(1)
             own = jnp.where(enough[:, None], own, anywhere[None])
-            starts.append(family.start(substitute(family, x, inside), own))
+            starts.append(starting.start(family, substitute(family, x, inside), own))
         return tuple(starts)
 
     def sample(self, key: Array, params: Tree, labels: Array) -> Array:
@@ -149,45 +142,36 @@ class Heterogeneous(Composite):
         dtype = jnp.result_type(float, *jax.tree.leaves(params))
         return moments[0].astype(dtype), moments[1].astype(dtype)
 
-    def tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
-        return _joined([family.tails(own, x) for family, _, own in self._parts(params)])
+    def each_tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
+        return _joined([each_tails(family, own, x) for family, _, own in self._parts(params)])
 
     def fill(self, params: Tree, x: Array) -> Array:
-        return _joined([family.fill(own, x) for family, _, own in self._parts(params)])
+        return _joined([slicing.fill(family, own, x) for family, _, own in self._parts(params)])
 
     def create(self, values: dict[str, Any], k: int, dtype: Any) -> Tree:
         parts = self._parts(self._keywords(values))
-        return tuple(family.create(own, family.size or 1, dtype) for family, _, own in parts)
+        return tuple(freedom.create(f, own, f.size or 1, dtype) for f, _, own in parts)
 
     def validate(self, params: Tree) -> None:
-        widths = {family.width(own) for family, _, own in self._parts(params)} - {None}
+        widths = {slicing.width(family, own) for family, _, own in self._parts(params)} - {None}
         if len(widths) > 1:
             raise ValueError(f"the components have different numbers of columns: {widths}")
         for family, _, own in self._parts(params):
-            family.validate(own)
-
-    def tangent(self, params: Tree) -> Tree:
-        return tuple(family.tangent(own) for family, _, own in self._parts(params))
-
-    def move(self, params: Tree, delta: Tree) -> Tree:
-        return tuple(family.move(*own) for family, _, *own in self._parts(params, delta))
-
-    def fixed(self, params: Tree) -> Tree:
-        return tuple(family.fixed(own) for family, _, own in self._parts(params))
+            freedom.validate(family, own)
 
     def fixed_weights(self, k: int) -> Array | None:
-        parts = [(f.fixed_weights(f.size or 1), f.size or 1) for f in self.families]
+        parts = [(freedom.fixed_weights(f, f.size or 1), f.size or 1) for f in self.families]
         if all(weights is None for weights, _ in parts):
             return None
         return _joined([np.full(size, np.nan) if w is None else w for w, size in parts])
 
-    def marginal(self, params: Tree, columns: tuple[int, ...]) -> tuple[Family, Tree]:
-        return _rebuilt([family.marginal(own, columns) for family, own in self._widened(params)])
+    def marginal(self, params: Tree, columns: Columns) -> tuple[Family, Tree]:
+        return _rebuilt([slicing.marginal(f, own, columns) for f, own in self._widened(params)])
 
-    def conditional(
-        self, params: Tree, columns: tuple[int, ...], values: Array
-    ) -> tuple[Family, Tree]:
-        return _rebuilt([f.conditional(own, columns, values) for f, own in self._widened(params)])
+    def conditional(self, params: Tree, columns: Columns, values: Array) -> tuple[Family, Tree]:
+        return _rebuilt(
+            [slicing.conditional(f, own, columns, values) for f, own in self._widened(params)]
+        )
 
     def _parts(self, *sequences: Any) -> Iterator[Any]:
         """Each family, the slice of the components that it owns, and its entry in each tuple."""
@@ -195,12 +179,12 @@ class Heterogeneous(Composite):
 
     def _open_to(self, family: Family, x: Array) -> Array:
         """The rows (B,) that a part can produce: those in its support and on no other's atom."""
-        return family.contains(x) & (family.atoms(x) | ~self.atoms(x))
+        return checking.contains(family, x) & (checking.atoms(family, x) | ~self.atoms(x))
 
     def _widened(self, params: Tree) -> list[tuple[Family, Tree]]:
         """Each family, told the number of columns if it does not know it, and its parameters."""
         d = self.width(params)
-        return [(f if d is None else f.widened(d), own) for f, _, own in self._parts(params)]
+        return [(slicing.widened(f, d) if d else f, own) for f, _, own in self._parts(params)]
 
 
 def _joined(parts: list[Tree]) -> Tree:

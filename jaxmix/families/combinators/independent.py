@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, as_array
-from jaxmix.families.base import Family, Kernel, Shortcut, Update
+from jaxmix.core.arrays import Tree, as_array
+from jaxmix.families.abilities import checking, freedom, slicing, starting, tuning, updating
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Columns, Family
+from jaxmix.families.cdf import each_tails
 from jaxmix.families.combinators import column_kernels
-from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.combinators.composite import Composite, of_all
 from jaxmix.numerics import linalg
 from jaxmix.supports import real
@@ -39,7 +42,8 @@ class Independent(Composite):
     """
 
     row_ndim = 1
-    conditional_update = of_all("conditional_update")
+    _shared = property(lambda self: len(self.families) == 1)
+    conditional_update = of_all(updating.conditional_update)
 
     def __init__(self, *families: Family) -> None:
         super().__init__(*families)
@@ -55,13 +59,6 @@ class Independent(Composite):
         if len(sizes := {family.size for family in families} - {None}) > 1:
             raise ValueError(f"the columns disagree on the number of components: {sizes}")
 
-    __repr__ = Composite.__repr__
-
-    @property
-    def supports(self) -> Tree:  # type: ignore[override]
-        supports = tuple(family.supports for family in self.families)
-        return supports[0] if self._shared else supports
-
     @property
     def domain(self) -> Any:  # type: ignore[override]
         return self.families[0].domain if self._shared else real
@@ -76,191 +73,151 @@ class Independent(Composite):
 
     @property
     def exchangeable(self) -> bool:  # type: ignore[override]
-        return all(family.exchangeable for family in self.families if _has_params(family))
+        return all(starting.exchangeable(family) for family in self.families if _has_params(family))
 
     def is_discrete(self, column: int) -> bool:
         return self.families[0 if self._shared else column].discrete
 
-    # One component.
-
     def log_prob(self, params: Tree, x: Array) -> Array:
         """The log of g(x) = Πⱼ gⱼ(xⱼ)."""
-        return self._columns.total(self._each("log_prob", params, x=x, axis=0), axis=0)
+        return self._each.total(
+            self._each.map(lambda f, *own: f.log_prob(*own), params, x=x, axis=0), axis=0
+        )
 
     def statistics(self, params: Tree, x: Array, resp: Array) -> Tree:
-        return self._columns.map(lambda f, p, x: f.statistics(p, x, resp), params, x=x, axis=0)
-
-    # Rows.
+        return self._each.map(lambda f, p, x: f.statistics(p, x, resp), params, x=x, axis=0)
 
     def contains(self, x: Any) -> Any:
-        return self._columns.every(lambda family, x: family.contains(x), x)
+        return self._each.every(checking.contains, x)
 
     def well_formed(self, x: Any) -> Any:
-        return self._columns.every(lambda family, x: family.well_formed(x), x)
+        return self._each.every(checking.well_formed, x)
 
     def atoms(self, x: Array) -> Array:
-        return self._columns.every(lambda family, x: family.atoms(x), x)
+        return self._each.every(checking.atoms, x)
 
     def requirement(self) -> str:
         if self._shared:
-            return self.families[0].requirement()
-        return "; ".join(f"in column {j} {f.requirement()}" for j, f in enumerate(self.families))
+            return checking.requirement(self.families[0])
+        return "; ".join(
+            f"in column {j} {checking.requirement(f)}" for j, f in enumerate(self.families)
+        )
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if not self._shared and shape != (len(self.families),):
             raise ValueError(f"{self} has {len(self.families)} columns, but x has {shape[0]}")
 
     def placeholder(self, x: Array) -> Array:
-        return self._columns.stack(self._each("placeholder", x=x, axis=0), axis=0)
+        return self._each.stack(self._each.map(checking.placeholder, x=x, axis=0), axis=0)
 
     def width(self, params: Tree) -> int:
         return jax.tree.leaves(params)[0].shape[1] if self._shared else len(self.families)
 
-    def for_missing(self) -> Family:
-        return Independent(*(family.for_missing() for family in self.families))
-
-    def for_intervals(self) -> Family:
-        raise TypeError(f"Intervals need a univariate family, not {self}")
-
-    # EM.
-
     def kernel(self, params: Tree) -> Kernel:
         if self._shared and (tuned := column_kernels.kernel(self.families[0], params)):
             return tuned
-        columns = self._columns
+        columns = self._each
 
         def log_prob(x: Array) -> Array:
-            return columns.total(columns.map(lambda f, p, x: f.kernel(p).log_prob(x), params, x=x))
+            return columns.total(
+                columns.map(lambda f, p, x: tuning.kernel(f, p).log_prob(x), params, x=x)
+            )
 
         def statistics(x: Array, resp: Array) -> Tree:
-            return columns.map(lambda f, p, x: f.kernel(p).statistics(x, resp), params, x=x)
+            return columns.map(lambda f, p, x: tuning.kernel(f, p).statistics(x, resp), params, x=x)
 
         return Kernel(log_prob, statistics)
 
     def shortcut(self, params: Tree, weights: Array) -> Shortcut | None:
         return column_kernels.shortcut(self.families[0], params, weights) if self._shared else None
 
-    def update(self, params: Tree, stats: Tree, count: Array) -> Tree:
-        return self.maximise(params, stats, count).params
-
     def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
         def of_column(family: Family, params: Tree, stats: Tree, held: Tree) -> Update:
-            return family.maximise(params, stats, count, held)
+            return updating.maximise(family, params, stats, count, held)
 
-        updates = self._columns.map(of_column, params, stats, held)
-        new, collapsed, information = self._columns.unzip(updates)
-        return Update(new, self._columns.stack(collapsed).any(1), information)
+        updates = self._each.map(of_column, params, stats, held)
+        new, collapsed, information = self._each.unzip(updates)
+        return Update(new, self._each.stack(collapsed).any(1), information)
 
     def guard(self, params: Tree, count: Array) -> tuple[Tree, Array]:
-        guarded = self._columns.map(lambda family, own: family.guard(own, count), params)
-        new, collapsed = self._columns.unzip(guarded)
-        return new, self._columns.stack(collapsed).any(1)
-
-    def information(self, params: Tree) -> Tree:
-        return self._each("information", params)
+        guarded = self._each.map(lambda family, own: family.guard(own, count), params)
+        new, collapsed = self._each.unzip(guarded)
+        return new, self._each.stack(collapsed).any(1)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
-        return self._columns.map(lambda f, *own: f.recentre(*own, count), params, new, stats)
-
-    # Starts and order.
+        return self._each.map(functools.partial(updating.recentre, count=count), params, new, stats)
 
     def embed(self, x: Array) -> Array:
-        return self._columns.concatenate(self._each("embed", x=x, axis=0))
+        return self._each.concatenate(self._each.map(starting.embed, x=x, axis=0))
 
     def start(self, x: Array, resp: Array) -> Tree:
-        return self._columns.map(lambda family, x: family.start(x, resp), x=x)
+        return self._each.map(lambda family, x: starting.start(family, x, resp), x=x)
 
     def from_moments(self, mean: Array, variance: Array) -> Tree:
-        return self._each("from_moments", *map(self._columns.split, (mean, variance)))
+        return self._each.map(
+            lambda f, *own: f.from_moments(*own), *map(self._each.split, (mean, variance))
+        )
 
     def location(self, params: Tree) -> Array:
         """That of the first column with parameters."""
         first = [*map(_has_params, self.families)].index(True)
-        family, own = self._columns.entry(params, first)
-        return family.location(own)
-
-    def reorder(self, params: Tree, order: Array) -> Tree:
-        return self._columns.map(lambda family, own: family.reorder(own, order), params)
-
-    # Degrees of freedom.
+        family, own = self._each.entry(params, first)
+        return starting.location(family, own)
 
     def create(self, values: dict[str, Any], k: int, dtype: Any) -> Tree:
         given = _by_column(values, k, dtype) if self._shared else self._keywords(values)
-        return self._columns.map(lambda family, own: family.create(own, k, dtype), given)
+        return self._each.map(lambda family, own: freedom.create(family, own, k, dtype), given)
 
     def validate(self, params: Tree) -> None:
         params = jax.tree.map(np.asarray, params)
         for j in range(self.width(params)):
-            family, own = self._columns.entry(params, j)
+            family, own = self._each.entry(params, j)
             try:
-                family.validate(own)
+                freedom.validate(family, own)
             except ValueError as error:
                 raise ValueError(f"in column {j}, {error}") from None
 
-    def tangent(self, params: Tree) -> Tree:
-        return self._each("tangent", params)
-
-    def move(self, params: Tree, delta: Tree) -> Tree:
-        return self._each("move", params, delta)
-
-    def fixed(self, params: Tree) -> Tree:
-        return self._each("fixed", params)
-
     def fixed_weights(self, k: int) -> Array | None:
-        held = [w for family in self.families if (w := family.fixed_weights(k)) is not None]
+        held = [
+            w for family in self.families if (w := freedom.fixed_weights(family, k)) is not None
+        ]
         return functools.reduce(lambda a, b: jnp.where(jnp.isnan(a), b, a), held) if held else None
-
-    # The distribution.
 
     def sample(self, key: Array, params: Tree, labels: Array) -> Array:
         keys = jax.random.split(key, self.width(params))
-        drawn = self._columns.map(lambda f, own, key: f.sample(key, own, labels), params, x=keys)
+        drawn = self._each.map(lambda f, own, key: f.sample(key, own, labels), params, x=keys)
         return self._joined(drawn, params)
 
     def moments(self, params: Tree) -> tuple[Array, Array]:
-        mean, variance = self._columns.unzip(self._each("moments", params))
+        mean, variance = self._each.unzip(self._each.map(lambda f, *own: f.moments(*own), params))
         return self._joined(mean, params), linalg.from_diagonal(self._joined(variance, params))
 
-    def tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
+    def each_tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
         if self.width(params) > 1:
             raise self.lacks("cdf on several columns")
-        family, own = self._columns.entry(params, 0)
-        return family.tails(own, x)
+        family, own = self._each.entry(params, 0)
+        return each_tails(family, own, x)
 
-    def marginal(self, params: Tree, columns: tuple[int, ...]) -> tuple[Family, Tree]:
-        families, chosen = self._columns.select(params, columns)
+    def marginal(self, params: Tree, columns: Columns) -> tuple[Family, Tree]:
+        families, chosen = self._each.select(params, columns)
         if any(map(_has_params, families)):
             return Independent(*families), chosen
         if len(families) > 1:
             raise self.lacks(f"marginal on {columns}, where no column has parameters")
-        return families[0].widened(1), chosen
+        return slicing.widened(families[0], 1), chosen
 
-    def conditional(
-        self, params: Tree, columns: tuple[int, ...], values: Array
-    ) -> tuple[Family, Tree]:
+    def conditional(self, params: Tree, columns: Columns, values: Array) -> tuple[Family, Tree]:
         """Within a component, the known columns say nothing of the others."""
         others = tuple(j for j in range(self.width(params)) if j not in columns)
         return self.marginal(params, others)
 
     def fill(self, params: Tree, x: Array) -> Array:
-        filled = self._columns.map(lambda f, own, x: f.for_missing().fill(own, x), params, x=x)
+        filled = self._each.map(slicing.fill, params, x=x)
         return self._joined(filled, params)
-
-    @property
-    def _shared(self) -> bool:
-        return len(self.families) == 1
-
-    @property
-    def _columns(self) -> Shared | Separate:
-        return Shared(self.families[0]) if self._shared else Separate(self.families)
-
-    def _each(self, method: str, *trees: Tree, x: Any = None, axis: int = 1) -> Tree:
-        """Call a method of each column's family on that column's entries."""
-        return self._columns.map(lambda f, *own: getattr(f, method)(*own), *trees, x=x, axis=axis)
 
     def _joined(self, arrays: Tree, params: Tree) -> Array:
         """Stack along the second axis, in the parameters' float type."""
-        return self._columns.stack(arrays).astype(jax.tree.leaves(params)[0].dtype)
+        return self._each.stack(arrays).astype(jax.tree.leaves(params)[0].dtype)
 
 
 def _has_params(family: Family) -> bool:

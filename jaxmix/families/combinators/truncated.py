@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, is_traced, take
+from jaxmix.core.arrays import Tree, is_traced, take
+from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family, UndefinedError, check_family
-from jaxmix.families.cdf import has_cdf, invert, log_mass, tails_anywhere
+from jaxmix.families.cdf import each_tails, has_cdf, invert, log_mass, tails_anywhere
 from jaxmix.families.combinators.fixed import Fixed
 from jaxmix.families.combinators.heterogeneous import Heterogeneous
 from jaxmix.families.constant.point_mass import PointMass
@@ -45,14 +46,6 @@ class Truncated(ByNewton):
     low: float = -math.inf
     high: float = math.inf
 
-    # A wrapper would hand these to the untruncated family.
-    atoms = Family.atoms
-    for_intervals = Family.for_intervals
-    for_missing = Family.for_missing
-    placeholder = Family.placeholder
-    tails = Family.tails
-    update = Family.update
-
     def __new__(cls, family: Any = None, low: Any = -math.inf, high: Any = math.inf) -> Any:
         """Combinators stay outermost, and a family with no parameters is cut down directly."""
         if isinstance(family, Heterogeneous):
@@ -78,10 +71,21 @@ class Truncated(ByNewton):
         return _window(self.family, self.low, self.high)
 
     def contains(self, x: Any) -> Any:
-        return self.family.contains(x) & (x >= self.low) & (x <= self.high)
+        return checking.contains(self.family, x) & (x >= self.low) & (x <= self.high)
+
+    def atoms(self, x: Array) -> Array:
+        return checking.atoms.default(self, x)
+
+    def placeholder(self, x: Array) -> Array:
+        return checking.placeholder.default(self, x)
+
+    def each_tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
+        return each_tails.default(self, params, x)
 
     def requirement(self) -> str:
-        return f"{self.family.requirement()}, in the window from {self.low:g} to {self.high:g}"
+        return (
+            f"{checking.requirement(self.family)}, in the window from {self.low:g} to {self.high:g}"
+        )
 
     def log_prob(self, params: Tree, x: Array) -> Array:
         """The log of g(x) / P."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree
-from jaxmix.families.base import Family, Kernel, Update
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Columns, Family
 from jaxmix.families.params import Params
-from jaxmix.families.wrapper import Wrapper
 
 Point = float | tuple[float, ...]
 
@@ -22,6 +22,7 @@ class Constant(Family):
     """
 
     supports = Params()
+    exchangeable = False
 
     def __post_init__(self) -> None:
         try:
@@ -69,15 +70,8 @@ class Constant(Family):
     def placeholder(self, x: Array) -> Array:
         return jnp.broadcast_to(like_block(self.cell_moments()[0], x), x.shape)
 
-    def kernel(self, params: Tree) -> Kernel:
-        return Kernel(lambda x: self.log_prob(params, x)[None], lambda x, resp: ())
-
     def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
         return Update(params, jnp.zeros(count.shape, bool), params)
-
-    def tails(self, params: Tree, x: Array) -> tuple[Array, Array]:
-        below, above = self.log_tails(params, x)
-        return below[None], above[None]
 
     def moments(self, params: Tree) -> tuple[Array, Array]:
         mean, variance = (np.asarray(a, np.float64) for a in self.cell_moments())
@@ -87,22 +81,10 @@ class Constant(Family):
     def from_moments(self, mean: Array, variance: Array) -> Params:
         return Params()
 
-    def start(self, x: Array, resp: Array) -> Params:
-        return Params()
-
-    @property
-    def exchangeable(self) -> bool:  # type: ignore[override]
-        return False
-
-    def for_missing(self) -> Family:
-        return MissingCells(self)
-
-    def marginal(self, params: Tree, columns: tuple[int, ...]) -> tuple[Family, Tree]:
+    def marginal(self, params: Tree, columns: Columns) -> tuple[Family, Tree]:
         return self._on_columns(self.width(params) or max(columns) + 1, columns), params
 
-    def conditional(
-        self, params: Tree, columns: tuple[int, ...], values: Array
-    ) -> tuple[Family, Tree]:
+    def conditional(self, params: Tree, columns: Columns, values: Array) -> tuple[Family, Tree]:
         if (d := self.width(params)) is None:
             raise self.lacks("known number of columns")
         return self.marginal(params, tuple(j for j in range(d) if j not in columns))
@@ -110,30 +92,6 @@ class Constant(Family):
     def _on_columns(self, d: int, columns: Any) -> "Constant":
         points = {n: np.broadcast_to(a, d)[list(columns)] for n, a in vars(self).items()}
         return dataclasses.replace(self, **points)  # type: ignore[type-var]
-
-
-class MissingCells(Wrapper):
-    """A `Constant` on rows with NaN: missing cells drop out of the product."""
-
-    family: Constant
-    allows_nan = True
-
-    def contains(self, x: Any) -> Any:
-        return (self.family.cell_contains(x) | (x != x)).reshape(-1, x.shape[-1]).all(0)
-
-    def well_formed(self, x: Any) -> Any:
-        return (abs(x) != np.inf).reshape(-1, x.shape[-1]).all(0)
-
-    def atoms(self, x: Array) -> Array:
-        return self.contains(x) & jnp.atleast_2d(x == x).any(0) & self.discrete
-
-    def log_prob(self, params: Tree, x: Array) -> Array:
-        return jnp.atleast_2d(jnp.where(jnp.isnan(x), 0, self.family.cell_log_prob(x))).sum(0)
-
-    kernel = Constant.kernel
-
-    def fill(self, params: Tree, x: Array) -> Array:
-        return jnp.where(jnp.isnan(x), self.placeholder(x), x)[None]
 
 
 def like_block(point: Any, x: Any) -> np.ndarray:

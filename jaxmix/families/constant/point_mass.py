@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
 from jaxmix.families.constant.base import Constant, Point, like_block
 from jaxmix.supports import Range
 

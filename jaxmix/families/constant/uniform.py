@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, safe_log
+from jaxmix.core.arrays import Tree, safe_log
 from jaxmix.families.constant.base import Constant, Point, like_block
 from jaxmix.supports import Range
 

@@ -11,20 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import eps, ratio
-from jaxmix.families.base import Family, partition_moments
+from jaxmix.core.arrays import eps, ratio
+from jaxmix.families.abilities.starting import partition_moments
+from jaxmix.families.base import Family
 from jaxmix.families.continuous.positive_rows import (
     above_zero,
     power_tails,
     shape_from_log_variance,
 )
 from jaxmix.families.params import Params
-from jaxmix.numerics.special import (
-    LOG_2PI,
-    digamma_gap,
-    log_and_excess,
-    stirling_error,
-)
+from jaxmix.numerics.special import LOG_2PI, digamma_gap, log_and_excess, stirling_error
 from jaxmix.numerics.tails import log_beta_tails
 from jaxmix.supports import positive, unit_interval
 

@@ -64,8 +64,3 @@ class Exponential(Family):
     def embed(self, x: Array) -> Array:
         """The cube root, which makes an exponential nearly normal and keeps zero finite."""
         return jnp.cbrt(x)[None]
-
-    def for_intervals(self) -> Family:
-        from jaxmix.families.incomplete.censored_exponential import CensoredExponential
-
-        return CensoredExponential(self)

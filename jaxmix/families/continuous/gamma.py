@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import eps, ratio
-from jaxmix.families.base import Family, partition_moments
+from jaxmix.core.arrays import eps, ratio
+from jaxmix.families.abilities.starting import partition_moments
+from jaxmix.families.base import Family
 from jaxmix.families.continuous.positive_rows import (
     above_zero,
     positive_mean,
@@ -19,13 +20,7 @@ from jaxmix.families.continuous.positive_rows import (
     shape_from_log_variance,
 )
 from jaxmix.families.params import Params
-from jaxmix.numerics.special import (
-    LOG_2PI,
-    digamma_gap,
-    log_ratio,
-    solve_power,
-    stirling_error,
-)
+from jaxmix.numerics.special import LOG_2PI, digamma_gap, log_ratio, solve_power, stirling_error
 from jaxmix.numerics.tails import log_gamma_tails
 from jaxmix.supports import positive
 

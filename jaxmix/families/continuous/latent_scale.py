@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree, along
-from jaxmix.families.base import Family, Kernel, Update
+from jaxmix.core.arrays import Tree, along
+from jaxmix.families.abilities.tuning import Kernel
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Family
 from jaxmix.families.continuous import degrees
 from jaxmix.families.params import Params
 

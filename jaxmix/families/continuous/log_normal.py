@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree
-from jaxmix.families.base import Family, Update, partition_moments
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities.starting import partition_moments
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Family
 from jaxmix.families.continuous.positive_rows import above_zero, log_moments, positive_tails
 from jaxmix.families.gaussian.normal import Normal
 from jaxmix.families.params import Params

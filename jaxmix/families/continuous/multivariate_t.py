@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import along
-from jaxmix.families.base import Family
+from jaxmix.core.arrays import along
+from jaxmix.families.base import Columns, Family
 from jaxmix.families.continuous.degrees import Degrees
 from jaxmix.families.continuous.latent_scale import LatentScale
 from jaxmix.families.continuous.student_t import StudentT
@@ -48,16 +48,11 @@ class MultivariateT(LatentScale):
         d = arrays["loc"].shape[-1] if arrays["loc"].ndim > 1 else 1
         return {"loc": (d,), "scale": (d, d), "df": ()}
 
-    def width(self, params: Params) -> int:
-        return params.loc.shape[1]
-
-    def marginal(self, params: Params, columns: tuple[int, ...]) -> tuple[Family, Params]:
+    def marginal(self, params: Params, columns: Columns) -> tuple[Family, Params]:
         normal = self.normal.marginal(self._to_normal(params), columns)[1]
         return self, self._from_normal(normal, params.df)
 
-    def conditional(
-        self, params: Params, columns: tuple[int, ...], values: Array
-    ) -> tuple[Family, Params]:
+    def conditional(self, params: Params, columns: Columns, values: Array) -> tuple[Family, Params]:
         """The normal's, where c columns add c to ν and stretch the scale by (ν + δ) / (ν + c)."""
         known = self.marginal(params, columns)[1]
         white = self._whitener(known.scale)[0]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import eps
+from jaxmix.core.arrays import eps
 from jaxmix.numerics.tails import log_complement
 
 

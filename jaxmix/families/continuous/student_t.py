@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import eps
+from jaxmix.core.arrays import eps
 from jaxmix.families.continuous.degrees import Degrees
 from jaxmix.families.continuous.latent_scale import LatentScale
 from jaxmix.families.gaussian.normal import Normal

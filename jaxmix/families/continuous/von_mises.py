@@ -10,14 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, eps, ratio
-from jaxmix.families.base import Family, Update, hold, partition_moments
+from jaxmix.core.arrays import Tree, eps, ratio
+from jaxmix.families.abilities.starting import partition_moments
+from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.base import Family
 from jaxmix.families.params import Params
-from jaxmix.numerics.special import (
-    LOG_2PI,
-    polynomial,
-    solve_power,
-)
+from jaxmix.numerics.special import LOG_2PI, polynomial, solve_power
 from jaxmix.supports import Range, nonnegative
 
 # Of κ (1 - I₁(κ) / I₀(κ)), in powers of 1 / κ.

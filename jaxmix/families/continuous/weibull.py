@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import eps
-from jaxmix.families.base import partition_moments
+from jaxmix.core.arrays import eps
+from jaxmix.families.abilities.starting import partition_moments
 from jaxmix.families.continuous.positive_rows import (
     above_zero,
     hazard,

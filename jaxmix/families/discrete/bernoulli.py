@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import safe_log
+from jaxmix.core.arrays import safe_log
 from jaxmix.families.discrete.binomial import Binomial
 from jaxmix.families.discrete.counting import bounded_tails, log_failure
 from jaxmix.families.params import Params

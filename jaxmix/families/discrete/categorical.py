@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arguments import whole_number
-from jaxmix.arrays import ratio, safe_log
+from jaxmix.core.arguments import whole_number
+from jaxmix.core.arrays import ratio, safe_log
 from jaxmix.families.base import Family
 from jaxmix.families.discrete.counting import bounded_tails
 from jaxmix.families.params import Params

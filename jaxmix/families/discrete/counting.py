@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import eps, ratio
+from jaxmix.core.arrays import eps, ratio
 
 
 def log_failure(p: Array) -> Array:

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.arguments import whole_number
-from jaxmix.arrays import Tree, choose, ratio, safe_log
-from jaxmix.families.base import Family, Shortcut, UndefinedError, Update
+from jaxmix.core.arguments import whole_number
+from jaxmix.core.arrays import Tree, choose, ratio, safe_log
+from jaxmix.families.abilities import checking, updating
+from jaxmix.families.abilities.tuning import Shortcut
+from jaxmix.families.abilities.updating import Update
+from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.discrete.categorical import shrunk_shares
 from jaxmix.families.linear import Linear, keeps_digits, product_kernel
 from jaxmix.families.params import Params
@@ -61,7 +64,7 @@ class Multinomial(Family):
 
     def maximise(self, params: Params, stats: Array, count: Array, held: Tree = None) -> Update:
         """Information grows with the number of trials, not of rows."""
-        return super().maximise(params, stats, stats.sum(1), held)
+        return updating.maximise.default(self, params, stats, stats.sum(1), held)
 
     def information(self, params: Params) -> Params:
         return params
@@ -90,12 +93,12 @@ class Multinomial(Family):
         return mean, linalg.from_diagonal(mean) - linalg.outer(mean, params.probs)
 
     def contains(self, x: Any) -> Any:
-        inside = super().contains(x)
+        inside = checking.contains.default(self, x)
         return inside if self.trials is None else inside & (x.sum(0) == float(self.trials))
 
     def requirement(self) -> str:
         total = "" if self.trials is None else f", and each row must sum to {self.trials}"
-        return super().requirement() + total
+        return checking.requirement.default(self) + total
 
     def placeholder(self, x: Array) -> Array:
         return jnp.zeros_like(x).at[0].set(float(self.trials or 1))

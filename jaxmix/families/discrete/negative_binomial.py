@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import Tree, eps, ratio
-from jaxmix.families.base import Family, Update, hold
+from jaxmix.core.arrays import Tree, eps, ratio
+from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.base import Family
 from jaxmix.families.discrete.counting import bounded_tails
 from jaxmix.families.params import Params
 from jaxmix.numerics.special import LOG_2PI, log_and_excess, stirling_error

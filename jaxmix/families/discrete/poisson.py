@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmix.arrays import ratio
+from jaxmix.core.arrays import ratio
 from jaxmix.families.base import Family
 from jaxmix.families.discrete.counting import bounded_tails
 from jaxmix.families.params import Params

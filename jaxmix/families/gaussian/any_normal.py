@@ -1,7 +1,7 @@
 """Normal families whose covariance structure is traced, so that several share a program."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class AnyNormal(MultivariateNormal):
     letters: Any = None
     among: tuple[str, ...] = ()
 
-    children: Any = ("letters",)
+    children: ClassVar[tuple[str, ...]] = ("letters",)
 
     @classmethod
     def of(cls, own: Structure, others: Iterable[Structure], **fields: Any) -> Self:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, along
+from jaxmix.core.arrays import Tree, along
 from jaxmix.families.gaussian import orientation
 from jaxmix.families.value import Value
 from jaxmix.numerics import linalg

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, eps, ratio
-from jaxmix.families.base import Kernel, Shortcut
+from jaxmix.core.arrays import Tree, eps, ratio
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.numerics import linalg
 from jaxmix.numerics.special import LOG_2PI
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, choose, eps, ratio
+from jaxmix.core.arrays import Tree, choose, eps, ratio
 from jaxmix.families import floors
-from jaxmix.families.base import Family, Kernel, Shortcut, Update, hold
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
+from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.base import Columns, Family
 from jaxmix.families.gaussian import kernels
 from jaxmix.families.gaussian.covariance import ALIASES, CODES, Structure
 from jaxmix.families.params import Params
@@ -155,11 +157,6 @@ class MultivariateNormal(Family):
         cov = ratio(scatter + scatter.sum(0, keepdims=True) / count.sum(), count + 1)
         return self._constrain(Params(mean=mean, cov=cov), count, cov)[0]
 
-    def for_missing(self) -> Family:
-        from jaxmix.families.incomplete.missing_normal import MissingNormal
-
-        return MissingNormal(self)
-
     def shapes(self, arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
         d = arrays["mean"].shape[-1] if arrays["mean"].ndim > 1 else 1
         return {"mean": (d,), "cov": (d,) if self.structure.axis_aligned else (d, d)}
@@ -168,26 +165,21 @@ class MultivariateNormal(Family):
         if not self.structure.obeyed_by(params.cov):
             raise ValueError(f"cov does not have the structure of {self}")
 
-    def width(self, params: Params) -> int:
-        return params.mean.shape[1]
-
     def tangent(self, params: Params) -> Params:
         return Params(mean=jnp.zeros_like(params.mean), cov=self.structure.tangent(params.cov))
 
     def move(self, params: Params, delta: Params) -> Params:
         return Params(mean=params.mean + delta.mean, cov=self.structure.move(params.cov, delta.cov))
 
-    def marginal(self, params: Params, columns: tuple[int, ...]) -> tuple[Family, Params]:
+    def marginal(self, params: Params, columns: Columns) -> tuple[Family, Params]:
         index = np.array(columns)
         cov = params.cov[:, index]
         cov = cov if self.structure.axis_aligned else cov[:, :, index]
         return self._unconstrained(), Params(mean=params.mean[:, index], cov=cov)
 
-    def conditional(
-        self, params: Params, columns: tuple[int, ...], values: Array
-    ) -> tuple[Family, Params]:
+    def conditional(self, params: Params, columns: Columns, values: Array) -> tuple[Family, Params]:
         """With the known columns first, Σ's Cholesky factor holds the regression and its error."""
-        others = tuple(j for j in range(self.width(params)) if j not in columns)
+        others = tuple(j for j in range(params.mean.shape[1]) if j not in columns)
         if self.structure.axis_aligned:
             return self.marginal(params, others)
         c, joint = len(columns), self.marginal(params, columns + others)[1]

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, eps, ratio
-from jaxmix.families.base import Family, Update, hold
+from jaxmix.core.arrays import Tree, eps, ratio
+from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.base import Family
 from jaxmix.families.floors import variance_floor
 from jaxmix.families.params import Params
 from jaxmix.numerics.special import LOG_2PI
@@ -76,11 +77,6 @@ class Normal(Family):
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
         return log_normal_tails((x - params.mean) / params.sd)
-
-    def for_intervals(self) -> Family:
-        from jaxmix.families.incomplete.censored_normal import CensoredNormal
-
-        return CensoredNormal(self)
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         noise = jax.random.normal(key, labels.shape, params.sd.dtype)

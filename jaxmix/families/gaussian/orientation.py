@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import eps
+from jaxmix.core.arrays import eps
 from jaxmix.numerics import linalg
 
 _POLISHES = 2  # Jacobi sweeps; each squares the error

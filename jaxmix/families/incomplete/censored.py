@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree
-from jaxmix.families.base import Family, Kernel, Update
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities import checking
 from jaxmix.families.cdf import has_cdf, log_mass, point_in
 from jaxmix.families.incomplete.missing import SkipMissing
 from jaxmix.families.newton import ByNewton
@@ -28,26 +27,13 @@ class Censored(ByNewton):
     def log_prob(self, params: Tree, x: Array) -> Array:
         return log_mass(self.family, params, x)
 
-    def kernel(self, params: Tree) -> Kernel:
-        if jax.tree.leaves(params):
-            return super().kernel(params)
-        return Kernel(lambda x: self.log_prob(params, x)[None], lambda x, resp: ())
-
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        worker: Any = super() if jax.tree.leaves(params) else self.family
-        return worker.maximise(params, stats, count, held)
-
-    def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
-        worker: Any = super() if jax.tree.leaves(params) else self.family
-        return worker.recentre(params, new, stats, count)
-
     def well_formed(self, x: Any) -> Any:
         return (x[0] <= x[1]) & (x[0] < math.inf) & (x[1] > -math.inf)
 
     def contains(self, x: Any) -> Any:
         """Whether an exact row is in the domain, and whether an interval meets it."""
         (lower, upper), domain = x, self.domain
-        exact = (lower == upper) & self.family.contains(lower)
+        exact = (lower == upper) & checking.contains(self.family, lower)
         if domain.whole:
             lower, upper = (jnp if isinstance(x, Array) else np).floor(x)
         reaches = upper >= domain.low if self.discrete else upper > domain.low
@@ -56,14 +42,14 @@ class Censored(ByNewton):
     def requirement(self) -> str:
         return (
             "a row needs lower ≤ upper and no NaN (an unknown bound is -inf or inf), and must "
-            f"cover a possible value, where {self.family.requirement()}"
+            f"cover a possible value, where {checking.requirement(self.family)}"
         )
 
     def placeholder(self, x: Array) -> Array:
-        return jnp.broadcast_to(self.family.placeholder(x[0]), x.shape)
+        return jnp.broadcast_to(checking.placeholder(self.family, x[0]), x.shape)
 
     def atoms(self, x: Array) -> Array:
-        return (x[0] == x[1]) & self.family.atoms(x[0])
+        return (x[0] == x[1]) & checking.atoms(self.family, x[0])
 
     def embed(self, x: Array) -> Array:
         return SkipMissing(self.family).embed(self._guess(x, 0.5))
@@ -73,30 +59,8 @@ class Censored(ByNewton):
         points = jnp.concatenate([self._guess(x, 0.2), self._guess(x, 0.8)])
         return SkipMissing(self.family).start(points, jnp.tile(resp / 2, (1, 2)))
 
-    def for_intervals(self) -> Family:
-        return self
-
-    def for_missing(self) -> Family:
-        raise self.lacks("missing rows: write one as the interval (-inf, inf)")
-
     def _guess(self, x: Array, share: float) -> Array:
         """A value for each row, or NaN if its interval says nothing."""
         point = point_in(self.family, x, share)
         everything = (x[0] < self.domain.low) & (x[1] >= self.domain.high)
-        return jnp.where(self.family.contains(point) & ~everything, point, jnp.nan)
-
-
-class CensoredByExpectation(Censored):
-    """Censored rows for a family whose own M-step can take their expected statistics.
-
-    That is EM with the exact values as further hidden data, so no step can lower the likelihood.
-    A subclass supplies the expectations as `statistics`.
-    """
-
-    monotone = True
-
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        return self.family.maximise(params, stats, count, held)
-
-    def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
-        return self.family.recentre(params, new, stats, count)
+        return jnp.where(checking.contains(self.family, point) & ~everything, point, jnp.nan)

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.arrays import Tree, ratio
-from jaxmix.families.base import Family, Kernel, Shortcut
+from jaxmix.core.arrays import Tree, ratio
+from jaxmix.families.abilities import starting
+from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.params import Params
 from jaxmix.families.wrapper import Wrapper
 from jaxmix.numerics import linalg
@@ -35,10 +36,8 @@ class MissingNormal(Wrapper):
     def contains(self, x: Any) -> Any:
         return (abs(x) != np.inf).all(0)
 
-    well_formed = contains
-
-    def for_missing(self) -> Family:
-        return self
+    def well_formed(self, x: Any) -> Any:
+        return self.contains(x)
 
     def footprint(self, d: int) -> int:
         return d * d
@@ -57,7 +56,7 @@ class MissingNormal(Wrapper):
         blended = resp + 1e-6 * resp.sum(0, keepdims=True)  # a part may have seen none of a column
         mean = ratio(blended @ jnp.nan_to_num(x).T, blended @ seen.T)
         guess = mean.T @ ratio(resp.T, resp.sum(0)).T
-        return self.family.start(jnp.where(jnp.isnan(x), guess, x), resp)
+        return starting.start(self.family, jnp.where(jnp.isnan(x), guess, x), resp)
 
     def fill(self, params: Params, x: Array) -> Array:
         gap = _gap(params.mean, x)

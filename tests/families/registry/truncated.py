@@ -24,10 +24,5 @@ CASES = [
         normal,
         variant=True,
     ),
-    Case(
-        "truncated-poisson",
-        jm.Truncated(jm.Poisson(), low=1),
-        {"rate": [2, 11]},
-        poisson,
-    ),
+    Case("truncated-poisson", jm.Truncated(jm.Poisson(), low=1), {"rate": [2, 11]}, poisson),
 ]

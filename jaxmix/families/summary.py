@@ -1,37 +1,15 @@
-"""Plain-text tables."""
+"""A family's parameters as a table."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmix.arrays import Tree, is_traced
+from jaxmix.core.arrays import Tree
+from jaxmix.core.text import MOST_ENTRIES, table
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import composite_in
 from jaxmix.families.combinators.heterogeneous import Heterogeneous
-
-_MOST_ENTRIES = 8  # of one parameter in one line
-
-
-def printable(tree: Tree) -> bool:
-    """Whether every leaf holds numbers, and is no tracer or placeholder."""
-    leaves = jax.tree.leaves(tree)
-    return not is_traced(tree) and all(isinstance(a, jax.Array | np.ndarray) for a in leaves)
-
-
-def named_leaves(params: Tree) -> dict[str, Any]:
-    """The arrays in a pytree, by names such as `mean` or `[1].rate`."""
-    leaves = jax.tree.leaves_with_path(params)
-    return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """Right-aligned columns, with floats to six significant digits."""
-    cells = [list(header), *([_cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells)
-    return "\n".join(lines)
 
 
 def components(family: Family, weights: Any, params: Tree, columns: Sequence[str] | None) -> str:
@@ -54,9 +32,9 @@ def _fields(family: Family, params: Tree, columns: Sequence[str] | None) -> list
             continue
         name = "variance" if name == "cov" else name
         named = columns is not None and len(columns) == value.shape[1] and bool(family.row_ndim)
-        for j in range(min(value.shape[1], _MOST_ENTRIES)):
+        for j in range(min(value.shape[1], MOST_ENTRIES)):
             fields.append((f"{name}[{columns[j] if columns and named else j}]", list(value[:, j])))
-        if value.shape[1] > _MOST_ENTRIES:
+        if value.shape[1] > MOST_ENTRIES:
             fields.append((f"{name}[...]", ["..."] * len(value)))
     return fields
 
@@ -77,9 +55,3 @@ def _fields_of_parts(family: Family, params: tuple, columns: Sequence[str] | Non
         for name, cells in _fields(part, own, columns):
             merged.setdefault(name, [""] * family.size)[span] = cells
     return list(merged.items())
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return np.array2string(value.ravel(), precision=3, threshold=_MOST_ENTRIES)
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)

@@ -54,7 +54,7 @@ def eps(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def along(values: Array, like: Array) -> Array:
+def along(values: Any, like: Array) -> Array:
     """Append axes to `values`, so that it broadcasts along the leading axes of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix import text
-from jaxmix.arguments import numpy_generator, refuse_traced, whole_number
-from jaxmix.arrays import ratio
-from jaxmix.ascent import Slope, ascend
-from jaxmix.coordinates import chart
+from jaxmix.check.ascent import Slope, ascend
+from jaxmix.core import text
+from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
+from jaxmix.core.arrays import ratio
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
-from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.rows import Data, Rows, read
-from jaxmix.em import request, starts
+from jaxmix.data.frequencies import refuse_too_little
+from jaxmix.data.rows import Data, read
+from jaxmix.data.table import Rows
+from jaxmix.distribution.coordinates import chart
+from jaxmix.distribution.density import block_responsibilities
+from jaxmix.em import starts
 from jaxmix.em.partitions import Cloud
+from jaxmix.em.request import component_count
 from jaxmix.em.steps import m_step, q_function
 from jaxmix.families.base import Family
-from jaxmix.joint import block_responsibilities
 from jaxmix.mixture import Mixture
 
 _MOST_GAIN = 1e-9  # of Q; a divisor of n - 1 for n loses about 1 / 4n
@@ -105,17 +107,16 @@ def check_m_step(
         >>> jm.check_m_step(jm.Poisson(), [0, 1, 1, 2, 5, 7, 8, 9], 2, update=mine).message
         'the formula is wrong: its rate does not maximise Q'
     """
-    k = request.component_count(family, k, "auto")
+    k = component_count(family, k)
     refuse_traced("check_m_step", family, x, sample_weight, key)
     rng = numpy_generator(key)
     with jax.enable_x64(True):
         data = read(family, x, sample_weight)
-        request.refuse_too_little(data, k)
+        refuse_too_little(data, k)
         rows = Rows(*(np.asarray(a, np.float64) for a in data.rows[:2]))
         start, resp = _soft_partition(data.family, rows, rng.random(k))
         start, weighted = start.replace(family=family), resp * rows.weight[:, None]
-        x = Intervals(*rows.x.T) if isinstance(x, Intervals) else rows.x
-        x = Missing(x) if data.family.allows_nan and not isinstance(x, Intervals) else x
+        x = data.form.given(rows.x)
         proposed = m_step(start, x, resp, sample_weight=rows.weight)
         if update is not None:
             proposed = _with_values(proposed, update(jnp.asarray(rows.x), weighted))

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmix.arrays import Tree
+from jaxmix.core.arrays import Tree
+from jaxmix.families.abilities import freedom
 from jaxmix.mixture import Mixture
 from jaxmix.supports import simplex
 
@@ -45,13 +46,17 @@ def chart(mixture: Mixture) -> tuple[Array, Callable[[Array], Mixture]]:
         Coordinates of fixed values and of values on a boundary have no effect.
     """
     family, weights = mixture.family, mixture.weights
-    origin, unravel = ravel_pytree((simplex.tangent(weights), family.tangent(mixture.params)))
+    origin, unravel = ravel_pytree(
+        (simplex.tangent(weights), freedom.tangent(family, mixture.params))
+    )
 
     def at(delta: Array) -> Mixture:
         of_weights, of_params = unravel(delta)
-        fixed = family.fixed_weights(len(weights))
+        fixed = freedom.fixed_weights(family, len(weights))
         moved = share_out(weights, fixed, lambda w: simplex.move(w, of_weights))
-        return mixture.replace(weights=moved, params=family.move(mixture.params, of_params))
+        return mixture.replace(
+            weights=moved, params=freedom.move(family, mixture.params, of_params)
+        )
 
     return origin, at
 

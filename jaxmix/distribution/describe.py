@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import Tree, along, as_float_type, choose, eps, is_traced, placed, safe_log, take
+from jaxmix.core import arrays
+from jaxmix.core.arrays import Tree, along, choose, eps, is_traced, placed, safe_log, take
 from jaxmix.core.programs import compiled
-from jaxmix.data.convert import float_type, to_float, to_table, warn_of_rounding
+from jaxmix.data.convert import float_type, to_cells, to_float, warn_of_rounding
 from jaxmix.data.kinds import Intervals, Missing
-from jaxmix.data.rows import Rows, read_for
-from jaxmix.evaluate import checked_responsibilities, responsibilities
+from jaxmix.data.rows import read_for
+from jaxmix.data.table import Rows
+from jaxmix.distribution.density import block_responsibilities, each_row, log_total
+from jaxmix.distribution.evaluate import checked_responsibilities, responsibilities
+from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family, UndefinedError
-from jaxmix.families.cdf import invert, tails_anywhere
-from jaxmix.joint import block_responsibilities, each_row, log_total
+from jaxmix.families.cdf import each_tails, invert, tails_anywhere
 from jaxmix.mixture import Mixture, check_mixture
 from jaxmix.numerics import linalg
 
@@ -50,7 +53,7 @@ def quantile(mixture: Mixture, p: Any) -> Array:
     """
     mixture, levels = _univariate(mixture, p, "p")
     if not is_traced(levels):
-        _check_levels(np.asarray(to_table(p, "p").values, np.float64), np.asarray(levels))
+        _check_levels(np.asarray(to_cells(p, "p").values, np.float64), np.asarray(levels))
     return _quantile(mixture, levels)
 
 
@@ -110,7 +113,9 @@ def conditional(mixture: Mixture, columns: Any, values: Any) -> Mixture:
         [1.5]
     """
     index = _index(mixture, columns, "conditional")
-    others = tuple(j for j in range(mixture.family.width(mixture.params) or 0) if j not in index)
+    others = tuple(
+        j for j in range(slicing.width(mixture.family, mixture.params) or 0) if j not in index
+    )
     if not others:
         raise ValueError("columns must leave at least one column to describe")
     known = marginal(mixture, index)
@@ -142,13 +147,13 @@ def impute(mixture: Mixture, x: Any) -> Array:
 
 def _univariate(mixture: Mixture, values: Any, name: str) -> tuple[Mixture, Any]:
     check_mixture(mixture)
-    if (d := mixture.family.width(mixture.params)) not in (None, 1):
+    if (d := slicing.width(mixture.family, mixture.params)) not in (None, 1):
         raise UndefinedError(
             f"cdf and quantile need one column, but this {mixture.family} has {d}: use jm.marginal"
         )
     if isinstance(values, int | float):  # a Python number has no float type of its own
         return mixture, np.asarray(values, mixture.weights.dtype)
-    values = to_table(values, name).values
+    values = to_cells(values, name).values
     return mixture, values.astype(float_type(values))
 
 
@@ -168,7 +173,9 @@ def _taking_part(mixture: Mixture, values: Tree) -> Tree:
 
 def _log_tails(mixture: Mixture, x: Array) -> tuple[Array, Array]:
     family, weights = mixture.family, mixture.weights / mixture.weights.sum()
-    tails = tails_anywhere(lambda x: family.tails(mixture.params, x), x, family.placeholder(x))
+    tails = tails_anywhere(
+        lambda x: each_tails(family, mixture.params, x), x, checking.placeholder(family, x)
+    )
     lower, upper = (log_total(safe_log(weights)[:, None] + t) for t in _taking_part(mixture, tails))
     return lower, upper
 
@@ -188,7 +195,7 @@ def _quantile(mixture: Mixture, p: Array) -> Array:
     below, above = jnp.log(level) * (1 + slack) - slack, jnp.log1p(slack / 4 - level)
     x = invert(lambda x: _log_tails(mixture, x), below, above)
     if not family.row_ndim:
-        x = jnp.where(family.atoms(x), jax.lax.stop_gradient(x), x)
+        x = jnp.where(checking.atoms(family, x), jax.lax.stop_gradient(x), x)
     ends = jnp.where(p == 0, family.domain.low - family.discrete, family.domain.high)
     return jnp.where(inside, x.reshape(p.shape), jnp.where((p == 0) | (p == 1), ends, jnp.nan))
 
@@ -196,7 +203,7 @@ def _quantile(mixture: Mixture, p: Array) -> Array:
 @compiled()
 def _moments(mixture: Mixture) -> tuple[Array, Array]:
     weights = mixture.weights
-    moments = as_float_type(mixture.family.moments(mixture.params), weights.dtype)
+    moments = arrays.as_float_type(mixture.family.moments(mixture.params), weights.dtype)
     means, variances = _taking_part(mixture, moments)
 
     def average(values: Array) -> Array:
@@ -211,7 +218,7 @@ def _moments(mixture: Mixture) -> tuple[Array, Array]:
 
 def _index(mixture: Mixture, columns: Any, ability: str) -> tuple[int, ...]:
     check_mixture(mixture)
-    if (d := mixture.family.width(mixture.params)) is None:
+    if (d := slicing.width(mixture.family, mixture.params)) is None:
         raise UndefinedError(f"{ability} needs a mixture of vectors, not of {mixture.family}")
     if is_traced(columns):
         raise TypeError("columns set a shape, so they must be static under jit and vmap")
@@ -248,7 +255,7 @@ def _known_values(known: Mixture, values: Any, count: int) -> Any:
     values = [values] if isinstance(values, str) else values
     if known.categories and isinstance(values, list | tuple) and len(values) == count:
         values = list(map(_code, values, known.categories))
-    values = to_float(to_table(values, "values").values, known.weights.dtype)
+    values = to_float(to_cells(values, "values").values, known.weights.dtype)
     if values.ndim > 1 or values.size != count:
         raise ValueError(f"values must have shape ({count},) to match columns, not {values.shape}")
     if not is_traced(values) and not np.isfinite(values).all():
@@ -266,17 +273,17 @@ def _code(value: Any, categories: tuple[str, ...] | None) -> Any:
 
 @compiled("index")
 def _marginal(mixture: Mixture, index: tuple[int, ...]) -> tuple[Family, Tree]:
-    return mixture.family.marginal(mixture.params, index)
+    return slicing.marginal(mixture.family, mixture.params, index)
 
 
 @compiled("index")
 def _conditional(mixture: Mixture, index: tuple[int, ...], values: Array) -> tuple[Family, Tree]:
-    return mixture.family.conditional(mixture.params, index, values)
+    return slicing.conditional(mixture.family, mixture.params, index, values)
 
 
 def _impute(mixture: Mixture, block: Rows) -> Array:
     resp = block_responsibilities(mixture, block)
-    guesses = mixture.family.fill(mixture.params, block.x).astype(resp.dtype)
+    guesses = slicing.fill(mixture.family, mixture.params, block.x).astype(resp.dtype)
     resp = resp if block.x.ndim == 1 else resp[:, None]
     expected = (resp * jnp.where(resp == 0, 0, guesses)).sum(0)
     return jnp.where(jnp.isnan(block.x), expected, block.x)

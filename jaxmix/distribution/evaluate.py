@@ -6,15 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.arguments import as_key, whole_number
-from jaxmix.arrays import is_traced, namespace, placed, take
+from jaxmix.core.arguments import as_key, whole_number
+from jaxmix.core.arrays import is_traced, namespace, placed, take
 from jaxmix.core.programs import compiled, is_eager
 from jaxmix.data.blocks import rounded_up
 from jaxmix.data.mesh import first_true
 from jaxmix.data.rows import Data, read_for
-from jaxmix.joint import from_joint, log_total, shares, total
+from jaxmix.distribution.density import from_joint, log_total, shares, total
+from jaxmix.distribution.spares import room_for, with_spares
+from jaxmix.families.abilities import slicing
 from jaxmix.mixture import Mixture, check_mixture
-from jaxmix.spares import room_for, with_spares
 
 
 def log_prob(mixture: Mixture, x: Any) -> Array:
@@ -120,18 +121,17 @@ def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
     size, bare = rounded_up(n), Mixture(mixture.family, mixture.weights, mixture.params)
     if not is_eager(key, mixture):
         return take(_sample(key, bare, size), slice(n))
-    cells = size * (4 + (mixture.family.width(mixture.params) or 1))
+    cells = size * (4 + (slicing.width(mixture.family, mixture.params) or 1))
     bare = with_spares(bare, room_for(mixture.family, len(mixture.weights), cells))
     drawn = jax.device_get(_sample.sized(cells)(key, bare, size))
     return jax.device_put(take(drawn, slice(n)))
 
 
-def name_impossible_row(mixture: Mixture, data: Data) -> None:
-    """Raise `ValueError` if a concrete result is not finite because of some rows that count."""
-    working = Mixture(data.family, mixture.weights, mixture.params)
-    possible = abs(from_joint(log_total, working, data)) < np.inf
-    if possible.any():
-        refuse_impossible_rows(~possible & (data.rows.weight > 0))
+def name_impossible_row(mixture: Mixture, data: Data, is_part: bool = False) -> None:
+    """Raise `ValueError` if a concrete result is not finite because of some rows, but not all."""
+    density = from_joint(log_total, Mixture(data.family, mixture.weights, mixture.params), data)
+    if is_part or (density > -np.inf).any():
+        refuse_impossible_rows((density == -np.inf) & (data.rows.weight > 0))
 
 
 def refuse_impossible_rows(impossible: Array) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.arrays import is_traced
+from jaxmix.core.arrays import is_traced
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

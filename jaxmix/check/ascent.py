@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.coordinates import chart
+from jaxmix.distribution.coordinates import chart
 from jaxmix.mixture import Mixture
 
 # (base, delta, direction) -> the value, gradient, Hessian × direction and mixture at `delta`.

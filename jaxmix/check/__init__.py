@@ -1,0 +1,1 @@
+"""The cross-check: each update against gradient ascent on the same objective."""

@@ -1,0 +1,1 @@
+"""A mixture as a distribution: its densities, clusters, samples, summaries and coordinates."""

@@ -1,0 +1,46 @@
+"""Starts, and the order that fitted components are put in."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.core.arrays import Tree, ratio
+from jaxmix.families.base import Family
+from jaxmix.families.wrapper import ability
+
+
+@ability
+def embed(family: Family, x: Array) -> Array:
+    """Features (e, B) in which rows of one component lie close together."""
+    return jnp.atleast_2d(x)
+
+
+@ability
+def start(family: Family, x: Array, resp: Array) -> Tree:
+    """Parameters for a soft partition (K, B) in which no component is wholly empty."""
+    return family.from_moments(*partition_moments(x, resp))
+
+
+@ability
+def location(family: Family, params: Tree) -> Array:
+    """The key (K,) that fitted components are sorted by."""
+    mean = family.moments(params)[0]
+    return mean.reshape(len(mean), -1)[:, 0]
+
+
+@ability
+def exchangeable(family: Family) -> bool:
+    """Whether components may be put in another order."""
+    return True
+
+
+def partition_moments(x: Array, resp: Array) -> tuple[Array, Array]:
+    """Means and variances, (K,) or (K, d), of the parts of a partition.
+
+    Each variance borrows one row from the pooled one, so that a part of one row is no spike.
+    """
+    count = resp.sum(-1)
+    mean = ratio(resp @ x.T, count)
+    scatter = jax.vmap(lambda m, r: (x - m[..., None]) ** 2 @ r)(mean, resp)
+    pooled = scatter.sum(0, keepdims=True) / count.sum()
+    return mean, ratio(scatter + pooled, count + 1)

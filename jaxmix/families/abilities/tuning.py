@@ -1,0 +1,78 @@
+"""Tuned kernels: the work on a block for all K components at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.core.arrays import Tree, safe_log
+from jaxmix.families.abilities import checking
+from jaxmix.families.abilities.checking import substitute
+from jaxmix.families.base import Family
+from jaxmix.families.wrapper import ability
+
+
+class Kernel(NamedTuple):
+    """The work on one block for all K components, with what depends only on them done."""
+
+    log_prob: Callable[[Array], Array]
+    statistics: Callable[[Array, Array], Tree]
+
+
+class Shortcut(NamedTuple):
+    """A faster kernel that can lose accuracy.
+
+    The kernel takes `expand(block)`, which holds the work that its two steps share.
+    `finish(stats, count)` returns the family's own statistics, and whether to trust them:
+    a boolean array, or None if they are always accurate.
+    """
+
+    kernel: Kernel
+    finish: Callable[[Tree, Array], tuple[Tree, Array | None]]
+    expand: Callable[[Array], Tree] = lambda x: x
+
+
+@ability
+def kernel(family: Family, params: Tree) -> Kernel:
+    """Log-densities (K, B) and statistics (K, ...) of a block."""
+    if not jax.tree.leaves(params):
+        return Kernel(lambda x: family.log_prob(params, x)[None], lambda x, resp: ())
+    return Kernel(
+        lambda x: jax.vmap(family.log_prob, (0, None))(params, x),
+        lambda x, resp: jax.vmap(family.statistics, (0, None, 0))(params, x, resp),
+    )
+
+
+@ability
+def shortcut(family: Family, params: Tree, weights: Array) -> Shortcut | None:
+    """A faster way through large data, if there is one."""
+    return None
+
+
+@ability
+def footprint(family: Family, d: int) -> int:
+    """About how many numbers the kernel keeps for one row of d cells and one component."""
+    return d
+
+
+@ability
+def log_weights(family: Family, params: Tree, weights: Array, x: Array) -> Array:
+    """The log of the components' weights, (K, 1); or (K, B) if they depend on the row."""
+    return safe_log(weights)[:, None]
+
+
+def restricted(family: Family, params: Tree) -> Kernel:
+    """The family's kernel for any rows: outside the domain, -inf and no statistics."""
+    own = kernel(family, params)
+
+    def log_prob(x: Array) -> Array:
+        inside = checking.contains(family, x)
+        return jnp.where(inside[None], own.log_prob(substitute(family, x, inside)), -jnp.inf)
+
+    def statistics(x: Array, resp: Array) -> Tree:
+        inside = checking.contains(family, x)
+        return own.statistics(substitute(family, x, inside), jnp.where(inside[None], resp, 0))
+
+    return Kernel(log_prob, statistics)

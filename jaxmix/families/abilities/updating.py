@@ -1,0 +1,57 @@
+"""The M-step around a family's `update`: floors, held values and a prior's term."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.core.arrays import Tree, along
+from jaxmix.families.base import Family
+from jaxmix.families.wrapper import ability
+
+
+class Update(NamedTuple):
+    """An M-step's parameters, which components (K,) hit a floor, and the rows' information."""
+
+    params: Tree
+    collapsed: Array
+    information: Tree
+
+    @classmethod
+    def of(cls, family: Family, params: Tree, collapsed: Array, count: Array) -> "Update":
+        """The update whose information is `count` times the family's for one row."""
+        information = jax.tree.map(lambda a: a * along(count, a), family.information(params))
+        return cls(params, collapsed, information)
+
+
+@ability
+def maximise(family: Family, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
+    """The guarded M-step. Empty components, and entries marked in `held`, stay as they are."""
+    new = family.update(params, stats, count)
+    new = jax.tree.map(lambda a, b: jnp.where(along(count > 0, a), a, b), new, params)
+    new, collapsed = family.guard(hold(held, params, new), count)
+    return Update.of(family, new, collapsed, count)
+
+
+@ability
+def conditional_update(family: Family) -> bool:
+    """Whether `maximise` finds the best free parameters, given those that are held."""
+    return len(jax.tree.leaves(family.supports)) <= 1
+
+
+@ability
+def recentre(family: Family, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
+    """Express statistics gathered under `params` as if gathered under `new`."""
+    return stats
+
+
+@ability
+def log_prior(family: Family, params: Tree, weights: Array) -> Array | float:
+    """What `maximise` adds to Q, and so the loop to the log-likelihood that it climbs."""
+    return 0.0
+
+
+def hold(held: Tree, old: Tree, new: Tree) -> Tree:
+    """`new`, except in the entries that `held` marks."""
+    return new if held is None else jax.tree.map(jnp.where, held, old, new)
