@@ -113,6 +113,11 @@ def refuse_text(
             )
 
 
+def as_asked(mixture: Mixture, family: Family | None, data: Data) -> Mixture:
+    """A fitted mixture with the caller's own family, and the names of the data's columns."""
+    return mixture.replace(family=family, columns=data.columns, categories=data.categories)
+
+
 def named_after(mixture: Mixture, data: Data) -> Mixture:
     """A mixture that has no column names or categories yet takes the data's."""
     return mixture.replace(

@@ -26,6 +26,7 @@ class Plan(NamedTuple):
     Attributes:
         init: The kind of start, or `"given"`.
         n_init: The number of starts, or None to search until they agree.
+        least: The fewest starts for such a search.
         k: The number of components that the search and its sample are sized for.
         checked: Whether the rows are known to be valid.
         spread: How they are sharded, if they are.
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
 
     init: str
     n_init: int | None
+    least: int
     k: int
     checked: bool
     spread: Spread | None

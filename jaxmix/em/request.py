@@ -33,6 +33,7 @@ class Request(NamedTuple):
         options: How to iterate.
         largest: The greatest K that the caller is going to ask for, if it knows.
         repeats: About how many fits of one family it is going to make.
+        at_least: Whether `"auto"` goes on past `n_init` starts until they agree.
     """
 
     seed: Any
@@ -41,6 +42,7 @@ class Request(NamedTuple):
     options: Options
     largest: int = 0
     repeats: int = 1
+    at_least: bool = False
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
@@ -59,7 +61,7 @@ class Request(NamedTuple):
 
     def job(self, data: Data, k: int, spares: bool = True) -> Job:
         """The fit of k components to these rows. `spares` lets nearby K share its programs."""
-        seed, init, n_init, options, largest, repeats = self
+        seed, init, n_init, options, largest, repeats, at_least = self
         rows, start, room = bucketed(data), None, k
         if spares and init != "range":
             many = 1 if largest else repeats  # many fits of one K are worth a program of their own
@@ -70,12 +72,15 @@ class Request(NamedTuple):
             seed, active, init, n_init = None, start.weights > 0, "given", 1
         elif n_init is None and (k == 1 or init != "auto"):
             n_init = 1 if k == 1 else _PLAIN_STARTS
+        least, n_init = (
+            (n_init or 0, None) if at_least and init == "auto" and k > 1 else (0, n_init)
+        )
         sort = np.asarray(start is None and rows.labels is None)
         problem = Problem(
             data.family, active, start, seed, sort, as_float_type(options, rows.x.dtype)
         )
         sized_for = k if data.on_host and on_cpu() else room  # a whole program serves nearby K
-        plan = Plan(init, n_init, sized_for, not is_traced(rows), data.spread, repeats)
+        plan = Plan(init, n_init, least, sized_for, not is_traced(rows), data.spread, repeats)
         return Job(problem, rows, plan, k)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmix.core import text
 from jaxmix.core.arrays import take
-from jaxmix.data.rows import Data
+from jaxmix.data.rows import Data, as_asked
 from jaxmix.em.loop import History, State, log_likelihood
 from jaxmix.families.abilities import starting
 from jaxmix.families.base import Family, UndefinedError
@@ -114,8 +114,7 @@ def _components(mixture: Mixture, collapsed: Array, history: History | None, ind
 
 def labelled(result: Fit, family: Family | None, data: Data) -> Fit:
     """A fit with the caller's own family, and the names of the data's columns."""
-    names = {"columns": data.columns, "categories": data.categories}
-    return result.replace(mixture=result.mixture.replace(family=family, **names))
+    return result.replace(mixture=as_asked(result.mixture, family, data))
 
 
 def without_padding(fit: Fit) -> Fit:

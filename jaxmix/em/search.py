@@ -71,7 +71,7 @@ class Search:
         start, outcome = self.stages.blank()
         last = outcome.standing._replace(grade=self.xp.asarray(ABSENT, np.int32))
         self.blank = Winner(start, outcome._replace(standing=last))
-        self.size = self.plan.n_init or self._affordable()
+        self.size = self.plan.n_init or max(self._affordable(), self.plan.least)
         # Only "auto" cuts the less promising starts short, and only if there are some to spare.
         self.has_heats = self.plan.init == "auto" and self.size > _FINALISTS
         self.width = min(self.size, _ROUND if on_cpu() else _ROUND_IN_STEP)
@@ -140,8 +140,9 @@ class Search:
         clear = partitions.is_clear_cut(self.cloud, joint)
         patience = xp.where(clear, _LEAST_PATIENCE, xp.minimum(3 * k, _MOST_PATIENCE))
         agreed = (agreeing >= xp.where(clear, 2, 3)) & (outlasted >= patience)
-        return (
-            spent | (agreed & (race.best.outcome.standing.grade == SOUND)) | (outlasted >= _STALE)
+        sound = race.best.outcome.standing.grade == SOUND
+        return spent | (
+            ((agreed & sound) | (outlasted >= _STALE)) & (race.tried >= self.plan.least)
         )
 
     def _finalists(self, race: _Race) -> tuple[Any, Any, Standing]:
