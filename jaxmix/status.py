@@ -47,9 +47,8 @@ _MESSAGES = {
         "init=fit.mixture"
     ),
     Status.COLLAPSED: (
-        "a component is empty, or has collapsed onto tied values or a flat subspace (see "
-        "fit.collapsed): use fewer components or a simpler family, or drop constant and "
-        "collinear columns"
+        "a component is empty, or has collapsed onto one value or a few rows (see fit.collapsed). "
+        "An eager fit warns of which, and of what to do"
     ),
     Status.NOT_FINITE: (
         "the likelihood stopped being finite, and the last finite parameters came back: check "

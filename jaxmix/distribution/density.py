@@ -15,7 +15,7 @@ from jaxmix.data import blocks
 from jaxmix.data.blocks import add_blocks, map_blocks, pad_rows, to_blocks, without_garbage
 from jaxmix.data.mesh import Spread, add_shards, on_shards
 from jaxmix.data.rows import Data
-from jaxmix.data.table import Rows
+from jaxmix.data.table import Form, Rows
 from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.families.abilities import checking, tuning
 from jaxmix.families.abilities.tuning import restricted
@@ -46,6 +46,11 @@ def shares(joint: Any) -> Any:
     """The responsibilities (K, B). They are NaN for a row that no component can produce."""
     odds = namespace(joint).exp(joint - _peak(joint)[None])
     return odds / odds.sum(0)[None]
+
+
+def likeliest(joint: Any) -> Any:
+    """The likeliest component (B,), or -1 for a row that none can produce."""
+    return namespace(joint).where(joint.max(0) > -np.inf, joint.argmax(0), -1)
 
 
 def _peak(joint: Any) -> Any:
@@ -91,6 +96,11 @@ def from_joint(fn: Callable[[Any], Any], mixture: Mixture, data: Data) -> Any:
             return fn(np.asarray(program(mixture, rows))[:k]).T
 
     return _in_chunks(of_chunk, data.rows, len(mixture.weights))
+
+
+def density_of_rows(mixture: Mixture, rows: Rows) -> Any:
+    """The log-density (n,) of rows that are on the host, or inside a trace."""
+    return from_joint(log_total, mixture, Data(mixture.family, rows, Form(), None, None, None))
 
 
 def total(fn: Callable[[Any], Any], mixture: Mixture, data: Data) -> Any:

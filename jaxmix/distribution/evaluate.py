@@ -12,7 +12,7 @@ from jaxmix.core.programs import compiled, is_eager
 from jaxmix.data.blocks import rounded_up
 from jaxmix.data.mesh import first_true
 from jaxmix.data.rows import Data, read_for
-from jaxmix.distribution.density import from_joint, log_total, shares, total
+from jaxmix.distribution.density import from_joint, likeliest, log_total, shares, total
 from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.families.abilities import slicing
 from jaxmix.mixture import Mixture, check_mixture
@@ -97,7 +97,7 @@ def predict(mixture: Mixture, x: Any, rule: str = "posterior") -> Array:
     mixture, data = read_for(mixture, x)
     if rule == "density":
         mixture = mixture.replace(weights=namespace(mixture).sign(mixture.weights))
-    labels = from_joint(_likeliest, mixture, data)
+    labels = from_joint(likeliest, mixture, data)
     if not is_traced(labels):
         refuse_impossible_rows(labels < 0)
     return placed(labels)
@@ -141,10 +141,6 @@ def refuse_impossible_rows(impossible: Array) -> None:
             f"row {first_true(impossible)} of x is outside the support of every component: "
             "remove it, or add a component that can produce it"
         )
-
-
-def _likeliest(joint: Any) -> Any:
-    return namespace(joint).where(joint.max(0) > -np.inf, joint.argmax(0), -1)
 
 
 @compiled("n")

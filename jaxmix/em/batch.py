@@ -28,6 +28,7 @@ from jaxmix.em.problem import Job, Plan, Problem
 from jaxmix.em.result import without_spares
 from jaxmix.em.run import Outcome
 from jaxmix.em.solve import solve
+from jaxmix.mixture import map_estimates
 
 _WORTH_STACKING = 256  # fits; for fewer, compiling a stack's program costs more than it saves
 _IN_TURN = 16  # lanes in a stack on a CPU
@@ -125,7 +126,7 @@ def _solve_stacked(jobs: list[Job], budget: int = _FIRST_BUDGET) -> list[Outcome
     found = dict(zip(order, itertools.chain(*in_threads(solve_stack, stacks)), strict=True))
     slow = [
         index
-        for index, (fit, _) in found.items()
+        for index, (fit, *_) in found.items()
         if not fit.converged and fit.n_iter >= budget
         if limit(jobs[index].problem.options) < jobs[index].problem.options.max_iter
     ]
@@ -143,4 +144,5 @@ def _stack_of_fits(problems: Problem, rows: Rows, plan: Plan) -> Outcome:
 
 
 def _trimmed(outcome: Outcome, job: Job) -> Outcome:
-    return outcome._replace(fit=without_spares(outcome.fit, job.k))
+    rival = outcome.rival and map_estimates(lambda a: a[: job.k], outcome.rival)
+    return Outcome(without_spares(outcome.fit, job.k), outcome.standing, rival)

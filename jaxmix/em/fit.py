@@ -10,14 +10,16 @@ from jax import Array
 from jaxmix.core.arrays import is_traced
 from jaxmix.core.programs import is_eager
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
+from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read
 from jaxmix.distribution.evaluate import name_impossible_row
+from jaxmix.em import advice
 from jaxmix.em.batch import solve_lane, solve_one
 from jaxmix.em.implicit import as_optimum
 from jaxmix.em.problem import Job
 from jaxmix.em.progress import solve_with_progress
 from jaxmix.em.request import MAX_ITER, Request, component_count
-from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
+from jaxmix.em.result import Fit, labelled, without_padding
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
@@ -91,8 +93,10 @@ def fit_as_asked(
     data = read(family, x, weight, labels, k=k, like=request.start)
     refuse_too_little(data, k, weighted=weight is not None)
     eager = is_eager(data.family, data.rows, request)
-    job = request.job(as_histogram(data), k, spares=eager)
+    floor = floor_of(data.family, data.rows, data.spread) if eager else None
+    job = request.above(floor).job(as_histogram(data), k, spares=eager)
     if eager:
+        advice.warn_about_rows(data, floor)
         result = solve_with_progress(job) if progress else _solve_eagerly(job)
         return _reported(labelled(result, family, data), data)
     if progress:
@@ -106,10 +110,10 @@ def _solve_eagerly(job: Job, entries: int = _USUAL_HISTORY) -> Fit:
     if options.history:
         needed = 1 << (options.history - 1).bit_length() if options.history_of_params else entries
         options = dataclasses.replace(options, history=min(needed, entries))
-    result = solve_one(job._replace(problem=job.problem._replace(options=options))).fit
+    result, _, rival = solve_one(job._replace(problem=job.problem._replace(options=options)))
     if options.history and result.n_iter >= options.history:
         return _solve_eagerly(job, 2 << int(result.n_iter).bit_length())
-    return result
+    return result.replace(set_aside=rival) if rival and np.isfinite(rival.weights[0]) else result
 
 
 def _solve_traced(job: Job) -> Fit:
@@ -130,5 +134,5 @@ def _reported(result: Fit, data: Data) -> Fit:
         raise ValueError("x has fewer rows than components, or a column with no value at all")
     if not np.isfinite(float(result.log_likelihood)):
         name_impossible_row(result.mixture, data)
-    warn_if_unsound(result, data)
+    advice.warn_about_fit(result, data)
     return without_padding(result)

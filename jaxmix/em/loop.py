@@ -21,6 +21,7 @@ from jaxmix.distribution import coordinates
 from jaxmix.em.anderson import Memory
 from jaxmix.em.sweep import Totals, maximise
 from jaxmix.families.abilities import updating
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
 
@@ -43,6 +44,7 @@ class Options:
     tol: Any
     max_iter: Any
     hopeless: Any  # a run that is still below this log-likelihood after a few passes ends
+    floor: Floor | None = None
     stop: str = field(default="likelihood", metadata={"static": True})
     accelerate: bool = field(default=True, metadata={"static": True})
     history: int = field(default=0, metadata={"static": True})  # the number of entries to keep
@@ -135,7 +137,7 @@ def run(
 def advance(state: State, totals: Totals, options: Options) -> State:
     """Take in the totals of `state.point`, and choose the next point or stop."""
     point, score = state.point, totals.log_likelihood + _log_prior(state.point.mixture)
-    following, information = _follow(state, totals)
+    following, information = _follow(state, totals, options.floor)
     metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
     step = _difference(following.free, point.free)
     noise = 2 * eps(score) * (abs(score) + totals.count.sum())
@@ -217,9 +219,10 @@ def _newly_collapsed(point: Point, before: Point) -> Array:
     return (point.collapsed & ~before.collapsed).any()
 
 
-def _follow(state: State, totals: Totals) -> tuple[Point, Tree]:
+def _follow(state: State, totals: Totals, floor: Floor | None) -> tuple[Point, Tree]:
     """The plain EM step from the point just scored."""
-    mixture, update = maximise(state.point.mixture, totals)
+    floor = floor and floor._replace(row=totals.count.sum() / state.n_rows)
+    mixture, update = maximise(state.point.mixture, totals, floor)
     empty = totals.count * state.n_rows < _EMPTY * totals.count.sum()
     collapsed = (update.collapsed | empty) & state.active
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information

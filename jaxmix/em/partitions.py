@@ -18,6 +18,7 @@ _TRIALS = 4  # candidates for each k-means++ seed, of which the best is kept
 _LLOYD_STEPS = 8
 _FEW_CENTRES = 8  # among more, k-means++ often puts two in one cluster and none in another
 _CLEAR = 0.85  # the mean responsibility of a component for its own rows
+_WILD = 4  # sds; rows beyond this are wild if they make nine tenths of the sd
 _MOST_WHITENED = 64  # features
 _FEW_FEATURES = 8  # with more, distances and sums are worth a matrix product
 
@@ -32,15 +33,23 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, features: Any, weight: Any, labels: Any, active: Any) -> "Cloud":
-        """Standardise the features. A missing one is put at its mean."""
+        """Standardise the features, sparing them a few wild rows. A missing one is at its mean."""
         xp = namespace(features)
         seen = xp.isfinite(features)
-        share = xp.where(seen, weight[None], 0)
-        share = ratio(share, share.sum(1))
-        z = xp.where(seen, features, 0)
-        for _ in range(2):  # a constant column's rounding error must not become a feature
-            z = xp.where(seen, z - (z * share).sum(1, keepdims=True), 0)
-        return cls(ratio(z, xp.sqrt((z * z * share).sum(1))), weight, labels, active)
+
+        def standardised(kept: Any) -> Any:
+            share = xp.where(kept, weight[None], 0)
+            share, z = ratio(share, share.sum(1)), xp.where(seen, features, 0)
+            for _ in range(2):  # a constant column's rounding error must not become a feature
+                z = xp.where(seen, z - (z * share).sum(1, keepdims=True), 0)
+            z = ratio(z, xp.where(kept, abs(z), 0).max(1))  # so that its square cannot overflow
+            sd = xp.sqrt((xp.where(kept, z, 0) ** 2 * share).sum(1))
+            return ratio(z, sd), sd > 0
+
+        z = standardised(seen)[0]
+        tame, varies = standardised(seen & (abs(z) < _WILD))
+        wild = varies & (abs(tame).max(1) > 10 * abs(z).max(1))
+        return cls(xp.where(wild[:, None], xp.clip(tame, -1e3, 1e3), z), weight, labels, active)
 
     def whitened(self) -> Any:
         """The points with their correlations removed."""
@@ -101,7 +110,8 @@ def regrouped(cloud: Cloud, joint: Any, seed: Any) -> Any:
     kept = shares(xp.where(moved[:, None], -xp.inf, joint))
 
     score = joint.max(0)
-    row = pick(weight * (xp.minimum(score.max() - score, 1e3) + 1), u[1:2])[0]  # a surprising one
+    surprise = xp.clip((score * weight).sum() / weight.sum() - score, 0, 1e3)
+    row = pick(weight * (1 + surprise + surprise**2 / 4), u[1:2])[0]
     host = kept[:, row].argmax()
     share = (kept[host] * weight / (kept[host] * weight).sum())[None]
     centred = z - (z * share).sum(1, keepdims=True)

@@ -1,4 +1,7 @@
-"""Which of two runs is the better. The likelihood alone cannot say, since it is unbounded."""
+"""Which of two runs is the better: the one with more evidence that its components are real.
+
+That is the log-likelihood, less the parts of it that chance or rounding could have given.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,19 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.core.arrays import Tree, along, namespace, ratio
+from jaxmix.core.arrays import along, namespace, ratio
 from jaxmix.em.loop import State
+from jaxmix.families.abilities import widening
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.status import Status
 
-# A run in a better class beats any run in a worse one, whatever their likelihoods.
-SOUND, SPIKED, COLLAPSED, FAILED, ABSENT = range(5)
+# A run in a better class beats any run in a worse one.
+WHOLE, EMPTY, FAILED, ABSENT = range(4)
+
+_CHANCE = 2  # of log-likelihood; what a sound component could gain in a spike's place
 
 
 class Standing(NamedTuple):
-    """The class and log-likelihood of a run, or of each of several."""
+    """How a run ranks, or each of several.
+
+    Attributes:
+        grade: Its class.
+        score: The evidence for it.
+        discount: What its log-likelihood has beyond that.
+        spike: The rows of its smallest spike, or infinity if it has none.
+    """
 
     grade: Any
     score: Any
+    discount: Any
+    spike: Any
 
     def beats(self, other: "Standing") -> Any:
         """Whether this run is the better."""
@@ -30,35 +46,65 @@ class Standing(NamedTuple):
     def leader(self) -> Any:
         """The index of the best of several runs."""
         xp = namespace(self)
-        score = xp.maximum(self.score, xp.finfo(self.score.dtype).min)
+        score = xp.fmax(self.score, xp.finfo(self.score.dtype).min)
         return xp.where(self.grade == self.grade.min(), score, -xp.inf).argmax().astype(np.int32)
 
 
-def standing(state: State, d: int) -> Standing:
+def standing(state: State, floor: Floor | None, d: int) -> Standing:
     """That of a finished run on rows of d cells."""
-    weights = state.kept.mixture.weights
-    floored = state.kept.collapsed & (weights * state.n_rows > 0.5)  # an empty one inflates nothing
-    information = [
-        ratio(a, weights) for a in jax.tree.leaves(state.information) if len(a) == len(weights)
-    ]
-    grade = jnp.where(_spikes(weights, information, state.n_rows, d).any(), SPIKED, SOUND)
-    grade = jnp.where(floored.any(), COLLAPSED, grade)
-    grade = jnp.where(state.status >= int(Status.NOT_FINITE), FAILED, grade)
-    return Standing(grade.astype(jnp.int32), state.log_likelihood)
+    mixture, collapsed = state.kept.mixture, state.kept.collapsed
+    rows = mixture.weights * state.n_rows
+    d = d if widening.has_matrix(mixture.family) else 1
+    spiked, narrowness = _spikes(state, rows, d)
+    empty = collapsed & (rows <= 0.5)
+    spiked &= ~empty
+    discount = jnp.where(spiked, rows * narrowness + _CHANCE, 0)
+    if floor is not None:
+        discount += jnp.where(spiked, 0, rows * _excess_mass(state, floor))
+    # A component that has one row of a large sample to itself is small, but not empty.
+    grade = jnp.where((empty & (rows < 1e-4)).any(), EMPTY, WHOLE)
+    grade = jnp.where(state.status >= int(Status.NOT_FINITE), FAILED, grade).astype(jnp.int32)
+    discount = jnp.where(state.active, discount, 0).sum()
+    smallest = jnp.where(spiked, rows, jnp.inf).min()
+    return Standing(grade, state.log_likelihood - discount, discount, smallest)
 
 
-def _spikes(weights: Array, information: Tree, n_rows: Array, d: int) -> Array:
-    """The components (K,) that owe their likelihood to a few rows that happen to line up.
+def _spikes(state: State, rows: Array, d: int) -> tuple[Array, Array]:
+    """The components (K,) that are narrow on a few rows, and what that gains them in each row.
 
-    Such a component has few rows, and each tells far more about some parameter than the other
-    components' rows do: for a mean, that is the ratio of the variances.
+    Each row of one tells far more about some parameter than the other components' rows do: for a
+    mean, that is the ratio of the variances. A few rows can line up so by chance.
     """
-    rows = weights * n_rows
-    limit = jnp.where(rows < 3 * d + 5, math.log(100), jnp.full_like(rows, jnp.inf))
-    limit = jnp.where(rows < 2 * d + 0.5, math.log(10), limit)
-    if not information:
-        return jnp.zeros(len(weights), bool)
-    each = jnp.concatenate([a.reshape(len(weights), -1) for a in information], 1)
+    weights = state.kept.mixture.weights
+    few = state.active & (rows < min(3 * d + 5, d + 30))
+    limit = jnp.where(
+        rows < min(2 * d, d + 20) + 0.5, math.log(10), jnp.full_like(rows, math.log(100))
+    )
+    leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights)]
+    if not leaves:  # each component has parameters of its own, so there is nothing to compare
+        return few & state.kept.collapsed, jnp.full_like(rows, 1e3)
+    excess = [_excess(ratio(a, weights), weights) for a in leaves]
+    spiked = few & ((jnp.concatenate(excess, 1).max(1) > limit) | state.kept.collapsed)
+    # The parameters that have one entry for each column say how narrow it is in each.
+    gain = sum(one.sum(1) for one, a in zip(excess, leaves, strict=True) if a.ndim <= 2)
+    return spiked, jnp.asarray(gain / 2)
+
+
+def _excess(information: Array, weights: Array) -> Array:
+    """The log of each component's information over the usual, (K, p), where it is above that."""
+    each = information.reshape(len(weights), -1)
     known = (each > 0) & (each < jnp.inf) & along(weights > 0, each)
     level = jnp.log(jnp.where(known, each, 1))
-    return jnp.where(known, level - (weights @ level)[None], 0).max(1) > limit
+    return jnp.where(known, jnp.maximum(level - (weights @ level)[None], 0), 0)
+
+
+def _excess_mass(state: State, floor: Floor) -> Array:
+    """The log of what each component's density (K,) can add up to over the grid, in place of 1.
+
+    By Poisson's summation formula it is 1 + 2 exp(-2π²σ² / h²) in each column, and so 1.39 on the
+    floor. Without this, a component on any one value of rounded data would seem real.
+    """
+    mixture = state.kept.mixture
+    width = widening.variances(mixture.family, mixture.params) / floor.step[None] ** 2
+    width = jnp.where(floor.step[None] > 0, jnp.fmax(width, 1 / 12), jnp.inf)
+    return jnp.log1p(2 * jnp.exp(-2 * math.pi**2 * width)).sum(1).astype(floor.step.dtype)

@@ -1,5 +1,6 @@
 """The options of `fit`, which every function that fits shares: checked, and made into a job."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.em.loop import Options
 from jaxmix.em.problem import Job, Plan, Problem
 from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture, check_mixture
 
@@ -58,6 +60,10 @@ class Request(NamedTuple):
     @property
     def start(self) -> Mixture | None:
         return None if isinstance(self.init, str) else self.init
+
+    def above(self, floor: Floor | None) -> "Request":
+        """With the data's floor. Otherwise each job works that out for itself."""
+        return self._replace(options=dataclasses.replace(self.options, floor=floor))
 
     def job(self, data: Data, k: int, spares: bool = True) -> Job:
         """The fit of k components to these rows. `spares` lets nearby K share its programs."""
@@ -107,6 +113,7 @@ def _options(
         as_array(tol, float),
         as_array(max_iter, np.int32),
         np.asarray(-np.inf),
+        None,
         stop,
         bool(accelerate),
         max_iter + 1 if history else 0,

@@ -16,7 +16,7 @@ from jaxmix.em.loop import History, State, log_likelihood
 from jaxmix.families.abilities import starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
-from jaxmix.status import Status, warn
+from jaxmix.status import Status
 
 
 @jax.tree_util.register_dataclass
@@ -30,9 +30,11 @@ class Fit:
         n_iter: The EM passes in the returned run. One more pass scored its last parameters.
         converged: Whether the stopping rule was met.
         status: A `Status` code.
-        collapsed: Which components (K,) are empty or sit on a floor.
+        collapsed: Which components (K,) are empty, sit on a single value, or have too few
+            rows to show their spread.
         history: With `history=True`, the `log_likelihood`, `weights` and `params` at the start
             and after each pass. Under `jit` or `vmap` NaN pads them to `max_iter + 1` entries.
+        set_aside: Usually None. If an eager search passed over a far likelier fit, its mixture.
     """
 
     mixture: Mixture
@@ -42,6 +44,7 @@ class Fit:
     status: Array
     collapsed: Array
     history: History | None
+    set_aside: Mixture | None = None
 
     @property
     def message(self) -> str:
@@ -114,7 +117,8 @@ def _components(mixture: Mixture, collapsed: Array, history: History | None, ind
 
 def labelled(result: Fit, family: Family | None, data: Data) -> Fit:
     """A fit with the caller's own family, and the names of the data's columns."""
-    return result.replace(mixture=as_asked(result.mixture, family, data))
+    aside = result.set_aside and as_asked(result.set_aside, family, data)
+    return result.replace(mixture=as_asked(result.mixture, family, data), set_aside=aside)
 
 
 def without_padding(fit: Fit) -> Fit:
@@ -129,26 +133,3 @@ def tally(status: Any) -> str:
     """How many of several fits ended in each way."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
-
-
-def warn_if_unsound(fit: Fit, data: Data | None = None) -> None:
-    """Warn about a concrete fit that did not converge or has a collapsed component."""
-    status = Status(int(fit.status))
-    if status == Status.CONVERGED:
-        return
-    message = status.message
-    if status == Status.COLLAPSED:
-        message += f". Collapsed components: {np.flatnonzero(fit.collapsed).tolist()}"
-        if data is not None and data.on_host and (constant := _constant_columns(data)):
-            message += f". Constant: {', '.join(f'column {name!r}' for name in constant)}"
-        if not fit.converged:
-            message += f". Also, {Status.MAX_ITER.message}"
-    warn(message)
-
-
-def _constant_columns(data: Data) -> list[Any]:
-    if not data.family.row_ndim:
-        return []
-    x = data.rows.x[data.rows.weight > 0]
-    constant = np.flatnonzero(np.fmin.reduce(x) == np.fmax.reduce(x)).tolist()
-    return [data.columns[j] for j in constant] if data.columns else constant

@@ -15,7 +15,7 @@ from jaxmix.em import loop, ranking
 from jaxmix.em.loop import Options, State
 from jaxmix.em.result import Fit, conclude
 from jaxmix.em.sweep import sweep
-from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities import freedom, widening
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
 
@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
 
     fit: Fit
     standing: ranking.Standing
+    rival: Mixture | None = None  # a far likelier fit that the search passed over; NaN if none
 
 
 @compiled("spread")
@@ -33,11 +34,14 @@ def run(
 ) -> Outcome:
     """Iterate to the end. With a `spread`, call it inside `on_shards`."""
     state = go_on(rows, begin(start, n_rows, options), options, None, spread)
-    return Outcome(conclude(state, sort), ranking.standing(state, rows.width))
+    return Outcome(conclude(state, sort), ranking.standing(state, options.floor, rows.width))
 
 
 def begin(start: Mixture, n_rows: Array, options: Options) -> State:
     """The state before the first pass. `n_rows` is zero if the data is not valid."""
+    if options.floor is not None and not start.family.monotone:
+        # Newton steps that had to lift the start would look like overshoots.
+        start = start.replace(params=widening.widen(start.family, start.params, options.floor)[0])
     state = loop.begin(_pinned(start), start.weights > 0, n_rows, options)
     return state._replace(status=jnp.where(n_rows > 0, state.status, int(Status.INVALID_DATA)))
 

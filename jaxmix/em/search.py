@@ -17,23 +17,23 @@ from jaxmix.em import partitions
 from jaxmix.em.cost import row_cost
 from jaxmix.em.loop import Options
 from jaxmix.em.problem import Plan
-from jaxmix.em.ranking import ABSENT, FAILED, SOUND, Standing
+from jaxmix.em.ranking import ABSENT, FAILED, WHOLE, Standing
 from jaxmix.em.run import Outcome
 from jaxmix.em.stages import Stages
-from jaxmix.mixture import Mixture
+from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.numerics.draws import fold
 
 _ROUND = 4  # starts. It is no count of cores, so that results do not depend on those.
 _ROUND_IN_STEP = 24
 _MOST_STARTS = 48
 _BUDGET = 2.4e8  # starts × rows × K × `row_cost`: under a second on one core
-_LEAST_PATIENCE, _MOST_PATIENCE = 3, 12  # bold starts; on hard problems each has an even chance
 _STALE = 24  # bold starts that an optimum must outlast if no other start finds it
 
 _BRIEF_PASSES = 30
 _BRIEF_TOL = 0.01
 _SAME = 0.1  # of log-likelihood; short runs this close have found one optimum
 _FINALISTS = 3
+_FAR = 10  # of log-likelihood; a run that is set aside with this much more is reported
 
 
 class Winner(NamedTuple):
@@ -52,6 +52,8 @@ class _Race(NamedTuple):
     starts: Mixture
     table: Standing
     settled: Any  # whether each short run had stopped climbing
+    likeliest: Mixture  # of the runs whose likelihood was discounted
+    claim: Any  # its log-likelihood, less what a spike of very few rows gains by chance
 
 
 class Search:
@@ -65,8 +67,9 @@ class Search:
         """The start to use when there is no choice between starts."""
         return self._plain_start(fold(self.problem.seed, 0))
 
-    def winner(self) -> Winner:
-        """The best full run."""
+    def winner(self, incumbent: tuple[Any, Mixture] | None = None) -> Winner:
+        """The best full run. `incumbent` says whether a fit is to be the first start, and which."""
+        self.incumbent = incumbent
         self.whitened = self.cloud.whitened() if self.plan.init == "auto" else None
         start, outcome = self.stages.blank()
         last = outcome.standing._replace(grade=self.xp.asarray(ABSENT, np.int32))
@@ -79,8 +82,16 @@ class Search:
             lambda a: self.xp.broadcast_to(a, (self.size, *a.shape)),
             (self.blank.start, self.blank.outcome.standing, np.False_),
         )
+        entries += (start, last.score - np.inf)
         race = _Race(np.int32(0), np.False_, self.blank, *entries)
-        return while_loop(self.xp, self._unfinished, self._play, race).best
+        race = while_loop(self.xp, self._unfinished, self._play, race)
+        return race.best._replace(outcome=race.best.outcome._replace(rival=self._rival(race)))
+
+    def _rival(self, race: _Race) -> Mixture:
+        """The likeliest run, if it is far likelier than the winner, and else NaN."""
+        best, claim = race.best.outcome.standing, race.claim
+        far = claim > best.score + best.discount + _FAR
+        return map_estimates(lambda a: self.xp.where(far, a, np.nan), race.likeliest)
 
     def _play(self, race: _Race) -> _Race:
         """One round: new starts, or the finalists among the old ones."""
@@ -99,6 +110,8 @@ class Search:
             slot = slots[index]
             old = lambda: take(race.starts, slot)  # noqa: E731
             start = branch(final, old, lambda: self._new_start(slot, race, joint))
+            if self.incumbent is not None:
+                start = choose(self.incumbent[0] & ~final & (slot == 0), self.incumbent[1], start)
             options = self._limits(race, brief=~final & self.has_heats, on=on)
             return Winner(start, self.stages.run(start, options))
 
@@ -109,11 +122,16 @@ class Search:
         new = ~final & (lane_of >= 0) & (lane_of < self.width)
         results = runs.start, runs.outcome.standing, runs.outcome.fit.converged
         results = take(results, xp.clip(lane_of, 0, self.width - 1))
+        grade, score, discount, spike = runs.outcome.standing
+        claims = score + discount - xp.where(spike < self.rows.width + 2.5, 10 * _FAR, 0 * score)
+        claims = xp.where((grade == WHOLE) & (discount > 1), claims, -np.inf)
+        rival = take((runs.outcome.fit.mixture, claims), claims.argmax())
         return _Race(
             race.tried + new.sum(dtype=np.int32),
             final,
             choose(leads, best, race.best),
             *choose(new, results, (race.starts, spent, race.settled)),
+            *choose(rival[1] > race.claim, rival, (race.likeliest, race.claim)),
         )
 
     def _unfinished(self, race: _Race) -> Any:
@@ -127,7 +145,8 @@ class Search:
         """Whether more starts are not wanted, or would be unlikely to find a better optimum.
 
         Careful k-means starts can all agree on a poor optimum, as they do in one column. So the
-        best must also outlast some bold starts: more of them where its components overlap.
+        best must also outlast some bold starts: up to 12 where its components overlap, since on
+        hard problems each has about an even chance of doing better.
         """
         xp, k = self.xp, self.cloud.active.sum()
         spent = race.tried >= self.size
@@ -138,9 +157,10 @@ class Search:
         agreeing = (twins & ~self._regroups(slots)).sum()
         outlasted = (self._is_bold(slots) & (slots > twins.argmax()) & (slots < race.tried)).sum()
         clear = partitions.is_clear_cut(self.cloud, joint)
-        patience = xp.where(clear, _LEAST_PATIENCE, xp.minimum(3 * k, _MOST_PATIENCE))
+        patience = xp.where(clear, xp.where(k > 6, 3, 6), xp.minimum(3 * k, 12))
         agreed = (agreeing >= xp.where(clear, 2, 3)) & (outlasted >= patience)
-        sound = race.best.outcome.standing.grade == SOUND
+        best = race.best.outcome.standing
+        sound = (best.grade == WHOLE) & (best.spike == np.inf)
         return spent | (
             ((agreed & sound) | (outlasted >= _STALE)) & (race.tried >= self.plan.least)
         )
@@ -163,7 +183,7 @@ class Search:
 
     def _twins(self, table: Standing, slot: Any) -> Any:
         """The runs that reached the same optimum as one of them."""
-        grade, score = take(table, slot)
+        grade, score, *_ = take(table, slot)
         near = abs(table.score - score) < _SAME + 8 * eps(score) * abs(score)
         return near & (table.grade == grade)
 
@@ -209,13 +229,13 @@ class Search:
         if options.stop == "likelihood":
             tol = xp.where(brief, xp.maximum(tol, _BRIEF_TOL), tol)
         max_iter = xp.where(brief, xp.minimum(max_iter, _BRIEF_PASSES), max_iter)
-        grade, score = race.best.outcome.standing
+        grade, score, *_ = race.best.outcome.standing
         behind = score - 2 * self._margin()
         return dataclasses.replace(
             options,
             tol=tol,
             max_iter=xp.where(on, max_iter, 0),
-            hopeless=xp.where(brief & (grade == SOUND), behind, options.hopeless),
+            hopeless=xp.where(brief & (grade == WHOLE), behind, options.hopeless),
         )
 
     def _margin(self) -> Any:

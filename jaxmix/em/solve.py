@@ -10,23 +10,27 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmix.core.arrays import namespace, on_cpu
+from jaxmix.core.arrays import namespace, on_cpu, take
+from jaxmix.core.flow import while_loop
 from jaxmix.core.programs import compiled, is_eager
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.mesh import add_shards, join_shards, on_shards
+from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import faults
 from jaxmix.data.table import Rows
+from jaxmix.distribution.density import density_of_rows, log_total
+from jaxmix.em import sampling
 from jaxmix.em.problem import Plan, Problem
 from jaxmix.em.run import Outcome
 from jaxmix.em.search import Search
 from jaxmix.em.stages import Stages
-from jaxmix.em.starts import subsample
 from jaxmix.families.abilities import checking
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold
 
 T = TypeVar("T")
 
+_MOST_SAMPLES = 2
 _SAMPLE_TOL = 1e-3  # a subsample's optimum is only a start
 
 
@@ -37,12 +41,18 @@ def solve(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
 
 def find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any]:
     """The start of the final run and the number of rows, for a caller that drives the loop."""
-    return _in_stages(_find_start, problem, rows, plan)
+    return _in_stages(_find_start, problem, rows, plan)[:2]
 
 
-def sample_size(k: int, d: int) -> int:
-    """The most rows that a search looks at."""
-    return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
+def improve(problem: Problem, sample: Rows, plan: Plan) -> Mixture:
+    """The best fit to a sample of large data, from the problem's start and from new ones."""
+    return _in_stages(_improve, problem, sample, plan)
+
+
+def _improve(problem: Problem, sample: Rows, plan: Plan) -> Mixture:
+    assert problem.start is not None
+    stages = _on_sample(problem._replace(start=None), sample, sample.weight.sum(), plan)
+    return Search(stages, plan).winner((np.True_, problem.start)).outcome.fit.mixture
 
 
 def _in_stages(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) -> T:
@@ -59,36 +69,78 @@ def whole_fit(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) ->
 
 
 def _solve(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
+    problem = _with_floor(problem, rows, plan)
     options = problem.options
     bulky = options.history and options.history_of_params
     if plan.n_init == 1 or bulky or _is_large(rows, plan):
-        start, n_rows = _find_start(problem, rows, plan)
-        return Stages(problem, rows, n_rows, plan.repeats).run(start, options, plan.spread)
+        start, n_rows, rival = _find_start(problem, rows, plan)
+        outcome = Stages(problem, rows, n_rows, plan.repeats).run(start, options, plan.spread)
+        return outcome._replace(rival=rival)
     # A search that sees every row makes the final run itself.
     stages = Stages(problem, without_garbage(rows), _survey(problem, rows, plan), plan.repeats)
     return Search(stages, plan).winner().outcome
 
 
-def _find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any]:
+def _with_floor(problem: Problem, rows: Rows, plan: Plan) -> Problem:
+    floor = problem.options.floor or floor_of(problem.family, rows, plan.spread, inside=True)
+    return problem._replace(options=dataclasses.replace(problem.options, floor=floor))
+
+
+def _find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any, Mixture | None]:
     n_rows = _survey(problem, rows, plan)
     if problem.start is not None:
-        return problem.start, n_rows
-    xp, large, n_seen = namespace(rows), _is_large(rows, plan), n_rows
+        return problem.start, n_rows, None
     options = dataclasses.replace(problem.options, history=0, history_of_params=True)
-    if large:
-        size = -(-sample_size(plan.k, rows.width) // (plan.spread.size if plan.spread else 1))
-        rows = subsample(rows, fold(problem.seed, -1), size) if len(rows.weight) > size else rows
-        rows = join_shards(rows, plan.spread)
-        n_seen = xp.minimum(n_rows, len(rows.weight))
-        rows = rows._replace(weight=rows.weight * (n_seen / rows.weight.sum()))
-        tol = xp.asarray(xp.maximum(options.tol, _SAMPLE_TOL))
-        options = dataclasses.replace(options, tol=tol, stop="likelihood")
-    stages = Stages(problem._replace(options=options), without_garbage(rows), n_seen, plan.repeats)
-    search = Search(stages, plan)
+    problem = problem._replace(options=options)
+    if _is_large(rows, plan):
+        return _from_samples(problem, rows, n_rows, plan), n_rows, None
+    search = Search(Stages(problem, without_garbage(rows), n_rows, plan.repeats), plan)
     if plan.n_init == 1:
-        return search.only_start(), n_rows
+        return search.only_start(), n_rows, None
     winner = search.winner()
-    return winner.outcome.fit.mixture if large else winner.start, n_rows
+    return winner.start, n_rows, winner.outcome.rival
+
+
+def _from_samples(problem: Problem, rows: Rows, n_rows: Any, plan: Plan) -> Mixture:
+    """The best fit to a sample, and then to others while the worst-fitted rows call for it."""
+    xp, spread = namespace(rows), plan.spread
+    size = -(-sampling.sample_size(plan.k, rows.width) // (spread.size if spread else 1))
+
+    def drawn(interest: Any, attempt: Any) -> Stages:
+        seed = fold(problem.seed, -1 - attempt)
+        own = sampling.subsample(rows, interest, seed, size) if len(rows.weight) > size else rows
+        return _on_sample(problem, join_shards(own, spread), n_rows, plan)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, fitted, interest = state
+        stages = drawn(interest, count)
+        fitted = Search(stages, plan).winner((count > 0, fitted)).outcome.fit.mixture
+        level, deviation = sampling.usual_density(
+            log_total(stages.joint(fitted)), stages.rows.weight
+        )
+        misfit = sampling.misfit(density_of_rows(fitted, rows), rows.weight, level)
+        suspect = sampling.is_suspect(misfit, rows.weight, deviation, spread)
+        return count + 1, suspect & (count + 1 < _MOST_SAMPLES), fitted, misfit
+
+    pilot = join_shards(take(rows, slice(None, None, -(-len(rows.weight) // size))), spread)
+    interest = sampling.remoteness(rows, pilot)
+    first = drawn(interest, np.int32(0))
+    if plan.n_init == 1:
+        return Search(first, plan).only_start()
+    state = np.int32(0), np.True_, first.blank()[0], interest
+    return while_loop(xp, lambda state: state[1], attempt, state)[2]
+
+
+def _on_sample(problem: Problem, sample: Rows, n_rows: Any, plan: Plan) -> Stages:
+    """The problem on a sample, which counts as only so many rows. Its optimum is only a start."""
+    xp, options = namespace(sample), problem.options
+    n_rows = xp.minimum(n_rows, len(sample.weight))
+    sample = without_garbage(sample._replace(weight=sample.weight * (n_rows / sample.weight.sum())))
+    tol = xp.asarray(xp.maximum(options.tol, _SAMPLE_TOL))
+    options = dataclasses.replace(
+        options, tol=tol, stop="likelihood", history=0, history_of_params=True
+    )
+    return Stages(problem._replace(options=options), sample, n_rows, plan.repeats)
 
 
 def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
@@ -107,4 +159,6 @@ def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
 
 def _is_large(rows: Rows, plan: Plan) -> bool:
     """Whether starts come from a sample and not from all the rows."""
-    return plan.spread is not None or len(rows.weight) > 2 * sample_size(plan.k, rows.width)
+    return plan.spread is not None or len(rows.weight) > 2 * sampling.sample_size(
+        plan.k, rows.width
+    )

@@ -38,6 +38,9 @@ class Stages(NamedTuple):
     def cloud(self) -> Cloud:
         """The rows as points to partition."""
         features = self._call(starts.features, self.problem.family, self.rows.x)
+        floor = self.problem.options.floor
+        if floor is not None and len(features) == len(floor.extra):  # a flat column adds nothing
+            features = namespace(features).where(floor.extra[:, None] > 0, 0, features)
         return Cloud.of(features, self.rows.weight, self.rows.labels, self.problem.active)
 
     def from_partition(self, resp: Any) -> Mixture:

@@ -1,12 +1,8 @@
 """Starting points for EM: where the family meets a partition of the rows."""
 
-from typing import Any
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxmix.core.arrays import namespace, ratio, take
 from jaxmix.core.programs import compiled
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
@@ -69,22 +65,3 @@ def _between_extremes(x: Array, k: int, seed: Array) -> tuple[Array, Array]:
     low = jnp.where(jnp.isfinite(x), x, jnp.inf).min(1)[None]
     span = jnp.where(jnp.isfinite(x), x, -jnp.inf).max(1)[None] - low
     return low + uniforms(seed, (k, len(x)), x.dtype) * span, span
-
-
-def subsample(rows: Rows, seed: Any, m: int) -> Rows:
-    """A sample of m rows that stand for all, one from each of m strata of equal weight.
-
-    Their weights add up to the whole's. Labelled rows get up to half of the sample, however few
-    they are, since they decide the order of the components.
-    """
-    xp, dtype = namespace(rows), rows.weight.dtype
-    boost = xp.ones_like(rows.weight)
-    if rows.labels is not None:
-        known = rows.labels >= 0
-        odds = ratio((rows.weight * ~known).sum(), (rows.weight * known).sum())
-        boost = xp.where(known, xp.maximum(odds, 1), 1)
-    cumulative = (rows.weight * boost).cumsum(dtype=np.float64 if xp is np else dtype)
-    within = 1e-3 + 0.998 * uniforms(seed, (m,), dtype)
-    targets = (xp.arange(m, dtype=dtype) + within) * (cumulative[-1] / m)
-    index = xp.minimum(xp.searchsorted(cumulative, targets), len(boost) - 1)
-    return take(rows, index)._replace(weight=(cumulative[-1] / m / boost[index]).astype(dtype))

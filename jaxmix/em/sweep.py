@@ -15,6 +15,7 @@ from jaxmix.distribution.density import log_joint
 from jaxmix.families.abilities import freedom, tuning, updating
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.vector_math import exp_of_nonpositive, log_of_at_least_one
 
@@ -51,10 +52,12 @@ def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Total
     return replace_if(~trusted, lambda: add(tuning.kernel(family, mixture.params)), totals)
 
 
-def maximise(mixture: Mixture, totals: Totals) -> tuple[Mixture, Update]:
+def maximise(
+    mixture: Mixture, totals: Totals, floor: Floor | None = None
+) -> tuple[Mixture, Update]:
     """The M-step: wₖ = Σᵢ γᵢₖ / n, and the family's update."""
     family = mixture.family
-    update = updating.maximise(family, mixture.params, totals.stats, totals.count)
+    update = updating.maximise(family, mixture.params, totals.stats, totals.count, None, floor)
     weights = share_out(totals.count, freedom.fixed_weights(family, len(totals.count)))
     return mixture.replace(weights=weights, params=update.params), update
 

@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmix.core.arrays import Tree, choose, eps, ratio
 from jaxmix.families.abilities import tuning
-from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.abilities.updating import Update, guarded, hold
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.wrapper import Wrapper
 from jaxmix.numerics import linalg
@@ -48,7 +49,14 @@ class NewtonFamily(Family):
         hessian, rows = jax.jacfwd(scores, has_aux=True)(free)
         return Derivatives(resp @ rows, hessian, rows.T @ (resp[:, None] * rows))
 
-    def maximise(self, params: Tree, stats: Derivatives, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Tree,
+        stats: Derivatives,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         if not jax.tree.leaves(params):
             return Update(params, jnp.zeros(count.shape, bool), params)
         free = self._map("unconstrain", params)
@@ -64,7 +72,7 @@ class NewtonFamily(Family):
         sharp = (abs(linalg.diagonal(stats.hessian)) * resolution > count[:, None]).any(1)
         new = self._map("constrain", unravel(flatten(free) + step))
         new = hold(held, params, choose((count > 0) & ~sharp, new, params))
-        new, collapsed = self.guard(new, count)
+        new, collapsed = guarded(self, new, count, floor)
         return Update(new, collapsed | sharp, unravel(_stiffness(stats)))
 
     def recentre(self, params: Tree, new: Tree, stats: Derivatives, count: Array) -> Derivatives:

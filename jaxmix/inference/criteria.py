@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, is_traced, namespace, placed
-from jaxmix.core.programs import compiled
-from jaxmix.data.rows import read_for
+from jaxmix.core.programs import compiled, is_eager
+from jaxmix.data.resolution import floor_of
+from jaxmix.data.rows import Data, read_for
 from jaxmix.distribution.density import log_total, total
-from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities import freedom, widening
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import owners
 from jaxmix.mixture import Mixture, check_mixture
@@ -84,6 +86,40 @@ def penalised(criterion: str, log_likelihood: Any, p: Any, n_rows: Any) -> Any:
     return p * (2 if criterion == "aic" else namespace(n_rows).log(n_rows)) - 2 * log_likelihood
 
 
+def idle_parameters(mixture: Mixture, flat: Any) -> Any:
+    """The parameters that describe only flat columns (d,), which no criterion should count."""
+    if flat is None:
+        return 0
+    weights = mixture.weights if is_traced(mixture) else np.asarray(mixture.weights)
+    return widening.idle_parameters(mixture.family, mixture.params, (weights > 0).sum(), flat)
+
+
+def _flat_columns(mixture: Mixture, data: Data) -> Any:
+    """Those of the data, unless the mixture was plainly fitted to rows that vary in them."""
+    if not mixture.family.row_ndim or mixture.family.discrete or data.form.widths:
+        return None
+    floor = floor_of(data.family, data.rows, data.spread)
+    assert floor is not None
+    if namespace(floor) is np and not floor.extra.any():
+        return None
+    return (
+        jax.device_get(_also_flat(mixture, floor))
+        if is_eager(mixture, floor)
+        else _also_flat(mixture, floor)
+    )
+
+
+@compiled()
+def _also_flat(mixture: Mixture, floor: Floor) -> Array:
+    """A fit to these rows has the floor's own variance in a constant column, if no more."""
+    constant = floor.step == 0
+    variance = widening.variances(mixture.family, mixture.params)
+    wide = (variance > 4 * (floor.extra + floor.step.max() ** 2)[None]) & (mixture.weights > 0)[
+        :, None
+    ]
+    return (floor.extra > 0) & ~(constant & wide.all(0))
+
+
 def classified(joint: Any) -> Any:
     """Each row's log-likelihood with its likeliest component: log f(x) + log maxₖ γₖ."""
     return joint.max(0)
@@ -95,7 +131,7 @@ def _criterion(name: str, mixture: Mixture, x: Any, sample_weight: Any) -> Array
     if data.on_host and not weight.any():
         raise ValueError("every sample_weight is zero, so there are no rows")
     score = total(classified if name == "icl" else log_total, working, data)
-    p = n_parameters(mixture)
+    p = n_parameters(mixture) - idle_parameters(mixture, _flat_columns(working, data))
     if namespace(score) is np:
         return placed(penalised(name, score, p, weight.sum(dtype=float)).astype(score.dtype))
     return _penalised(name, score, p, weight)

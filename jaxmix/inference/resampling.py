@@ -124,7 +124,7 @@ def bootstrap(
         return request._replace(repeats=n_boot).job(reweighted(data, drawn), k)
 
     replicates, status = [], []
-    for fit, _ in solve_each(job() for _ in range(n_boot)):
+    for fit, *_ in solve_each(job() for _ in range(n_boot)):
         status.append(int(fit.status))
         replicates.append(_matched(fit, working, rows, data))
     weights, params = stacked(replicates)

@@ -13,17 +13,22 @@ from jaxmix.core import text
 from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read
 from jaxmix.distribution.density import log_total, total
+from jaxmix.em import advice
 from jaxmix.em.batch import solve_each
-from jaxmix.em.ranking import SPIKED
+from jaxmix.em.problem import Job
+from jaxmix.em.ranking import WHOLE
 from jaxmix.em.request import INITS, MAX_ITER, Request, component_count
-from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
+from jaxmix.em.result import Fit, labelled, without_padding
 from jaxmix.em.run import Outcome
+from jaxmix.families.abilities import widening
+from jaxmix.families.abilities.widening import FEW_ROWS, Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.any_normal import stand_ins
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
-from jaxmix.inference.criteria import classified, n_parameters, penalised
+from jaxmix.inference.criteria import classified, idle_parameters, n_parameters, penalised
 from jaxmix.status import Status, warn
 
 CRITERIA = ("aic", "bic", "icl", "held_out")
@@ -31,6 +36,7 @@ CRITERIA = ("aic", "bic", "icl", "held_out")
 # Among more candidates than this, each gets a few starts and only the leaders a search.
 _LEADERS = 10
 _FIRST_STARTS = 2
+_FAR = 20  # of a criterion
 _WORDS = {status: status.name.lower().replace("_", " ") for status in Status}
 _WORDS[Status.INVALID_DATA] = "too few rows"
 
@@ -68,6 +74,10 @@ class _Candidate(NamedTuple):
     family: Family
     k: int
     data: Data
+    floor: Floor | None
+
+    def job(self, request: Request, data: Data | None = None) -> Job:
+        return request.above(self.floor).job(data or self.data, self.k)
 
 
 def select(
@@ -130,13 +140,21 @@ def select(
     largest = max(candidate.k for candidate in candidates)
     request = request._replace(largest=largest, repeats=len(candidates) // programs)
     outcomes, scores = _compete(candidates, request, criterion, n_folds)
-    table = _table(candidates, outcomes, criterion, scores)
-    if np.isnan(scores).all():
+    faults = _faults(candidates, outcomes, scores)
+    table = _table(candidates, outcomes, criterion, scores, faults)
+    if np.isnan(table[criterion]).all():
         raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
-    winner = int(np.nanargmin(scores))
-    family, _, data = candidates[winner]
+    winner = int(np.nanargmin(table[criterion]))
+    family, _, data, floor = candidates[winner]
     best = without_padding(labelled(outcomes[winner].fit, family, data))
-    warn_if_unsound(best, data)
+    advice.warn_about_rows(data, floor)
+    advice.warn_about_fit(best, data)
+    doubted = _doubted(outcomes, scores)
+    if doubted[rival := int(np.nanargmin(doubted))] < doubted[winner] - _FAR:
+        warn(
+            f"{table['family'][rival]} with k = {table['k'][rival]} fits far better, but was ruled "
+            "out because a component has very few rows: jm.fit will give it, and name those rows"
+        )
     return Selection(best, table, criterion)
 
 
@@ -156,8 +174,8 @@ def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Ca
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
         data = read(stand_in, x, weight)
         refuse_too_little(data, ks[0])
-        data = as_histogram(data)
-        candidates += [_Candidate(family, k, data) for k in ks]
+        floor, data = floor_of(data.family, data.rows, data.spread), as_histogram(data)
+        candidates += [_Candidate(family, k, data, floor) for k in ks]
     return candidates
 
 
@@ -170,10 +188,10 @@ def _compete(
     first = request._replace(n_init=_FIRST_STARTS) if crowded else request
 
     def attempt(chosen: Sequence[int], request: Request) -> Iterator[Outcome]:
-        return solve_each(request.job(candidates[i].data, candidates[i].k) for i in chosen)
+        return solve_each(candidates[i].job(request) for i in chosen)
 
     def score(candidate: _Candidate, outcome: Outcome) -> float:
-        if _fault(outcome):
+        if _failure(outcome):
             return math.nan
         if criterion == "held_out":
             return _cross_validate(candidate, first, n_folds)
@@ -186,35 +204,53 @@ def _compete(
     order = sorted(range(len(candidates)), key=lambda i: min(i, len(candidates) - i - 0.5))
     outcomes = [found for _, found in sorted(zip(order, attempt(order, first), strict=True))]
     scores = np.array(list(map(score, candidates, outcomes)))
-    leaders = np.argsort(scores)[: _LEADERS * crowded].tolist()
+    leaders = np.argsort(_doubted(outcomes, scores))[: _LEADERS * crowded].tolist()
     for i, again in zip(leaders, list(attempt(leaders, request)), strict=True):
-        if _rank(again) > _rank(outcomes[i]):
-            if criterion != "held_out" or _fault(outcomes[i]):
+        if again.standing.beats(outcomes[i].standing):
+            if criterion != "held_out" or _failure(outcomes[i]):
                 scores[i] = score(candidates[i], again)
             outcomes[i] = again
     return outcomes, np.where(np.isfinite(scores), scores, np.nan)
 
 
-def _rank(outcome: Outcome) -> tuple[bool, float]:
-    return not _fault(outcome), float(outcome.fit.log_likelihood)
-
-
-def _fault(outcome: Outcome) -> str | None:
-    """Why a fit's likelihood must not be compared with others, if there is a reason."""
+def _failure(outcome: Outcome) -> str | None:
     status = Status(int(outcome.fit.status))
-    if status > Status.MAX_ITER:
-        return _WORDS[status]
-    return "spike" if outcome.standing.grade == SPIKED else None
+    return _WORDS[status] if status > Status.COLLAPSED or outcome.standing.grade > WHOLE else None
+
+
+def _doubted(outcomes: list[Outcome], scores: np.ndarray) -> np.ndarray:
+    """The criteria, without what chance or rounding could have given each fit."""
+    return scores + 2 * np.array([outcome.standing.discount for outcome in outcomes])
+
+
+def _faults(candidates: list[_Candidate], outcomes: list[Outcome], scores: np.ndarray) -> list:
+    """For each candidate, why its criterion must not be compared, if there is a reason."""
+    faults = [_failure(outcome) for outcome in outcomes]
+    doubted = _doubted(outcomes, scores)
+    words = ["collapsed" if outcome.fit.collapsed.any() else "spike" for outcome in outcomes]
+    for i, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
+        d = candidate.data.rows.width if widening.has_matrix(candidate.family) else 1
+        if outcome.standing.spike < d + FEW_ROWS - 1.5:
+            faults[i] = faults[i] or words[i]
+        elif math.isnan(scores[i]):
+            faults[i] = faults[i] or "failed on held-out rows"
+    # Those that lead only by what is in doubt do not win.
+    allowed = [i for i, fault in enumerate(faults) if not fault]
+    winner = min(allowed, key=doubted.__getitem__, default=0)
+    for i in allowed:
+        if i != winner and scores[i] < scores[winner]:
+            faults[i] = words[i]
+    return faults
 
 
 def _cross_validate(candidate: _Candidate, request: Request, n_folds: int) -> float:
     """Hold out each row once. Folds differ only in their sample weights, so nothing compiles."""
     data, weight = candidate.data, np.asarray(candidate.data.rows.weight)
     folds = [held for held in _deal(weight, n_folds, numpy_generator(request.seed)) if held.any()]
-    fits = solve_each(request.job(reweighted(data, weight - held), candidate.k) for held in folds)
+    fits = solve_each(candidate.job(request, reweighted(data, weight - held)) for held in folds)
     return -2 * sum(
         float(total(log_total, fit.mixture, reweighted(data, held)))
-        for (fit, _), held in zip(fits, folds, strict=True)
+        for (fit, *_), held in zip(fits, folds, strict=True)
     )
 
 
@@ -230,19 +266,22 @@ def _deal(weight: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndar
 
 def _n_parameters(candidate: _Candidate, outcome: Outcome) -> int:
     everyone = np.ones(candidate.k)  # a failed fit's weights say nothing
-    return n_parameters(outcome.fit.mixture.replace(family=candidate.family, weights=everyone))
+    mixture = outcome.fit.mixture.replace(family=candidate.family, weights=everyone)
+    flat = candidate.floor and np.asarray(candidate.floor.extra) > 0
+    return n_parameters(mixture) - int(idle_parameters(mixture, flat))
 
 
 def _table(
-    candidates: list[_Candidate], outcomes: list[Outcome], criterion: str, scores: np.ndarray
+    candidates: list[_Candidate], outcomes: list[Outcome], criterion: str, scores: Any, faults: list
 ) -> Table:
     names = _names(dict.fromkeys(candidate.family for candidate in candidates))
     rows = []
-    for candidate, outcome, score in zip(candidates, outcomes, scores.tolist(), strict=True):
-        fit = outcome.fit
-        ending = "failed on held-out rows" if math.isnan(score) else _WORDS[Status(int(fit.status))]
-        size = (candidate.k, float(fit.log_likelihood), _n_parameters(candidate, outcome))
-        rows.append((names[candidate.family], *size, score, _fault(outcome) or ending))
+    for candidate, outcome, score, fault in zip(
+        candidates, outcomes, scores.tolist(), faults, strict=True
+    ):
+        size = (candidate.k, float(outcome.fit.log_likelihood), _n_parameters(candidate, outcome))
+        ending = (math.nan, fault) if fault else (score, _WORDS[Status(int(outcome.fit.status))])
+        rows.append((names[candidate.family], *size, *ending))
     header = ("family", "k", "log_likelihood", "n_parameters", criterion, "status")
     return Table(zip(header, map(list, zip(*rows, strict=True)), strict=True))
 

@@ -5,12 +5,14 @@ call would cost more than a pass over a small dataset. On a CPU, large ones avoi
 would wake BLAS threads that then spin against XLA's own, and slow the next pass by a quarter.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.core.arrays import on_cpu
+from jaxmix.core.arrays import namespace, on_cpu
 
 _TINY, _SMALL = 2, 8
 _THREADED_SOLVE, _THREADED_CHOLESKY = 32, 64  # the sizes from which OpenBLAS uses threads
@@ -73,6 +75,30 @@ def whitener(cov: Array) -> Array:
 def is_positive_definite(matrices: Array) -> Array:
     """Whether each matrix has a Cholesky factor."""
     return cholesky(matrices)[..., -1, -1] > 0
+
+
+def shortfall(cov: Any, least: Any) -> Any:
+    """What Σ lacks of F in each direction in which it is narrower. Both are semi-definite.
+
+    If Σ is a sample covariance, adding this gives the likeliest covariance that is at least F.
+    It is L (L⁻¹ (F - Σ) L⁻ᵀ)₊ Lᵀ, for L Lᵀ = Σ + 2F, so that no column's units swamp another's.
+    """
+    lower: Any
+    white: Any
+    if namespace(cov) is np:
+        try:
+            lower = np.linalg.cholesky(cov + 2 * least)
+            white = np.linalg.inv(lower)
+            values, vectors = np.linalg.eigh(white @ (least - cov) @ white.mT)
+        except np.linalg.LinAlgError:
+            return np.full_like(cov, np.nan)
+        return (lower @ vectors * np.maximum(values, 0)) @ (lower @ vectors).mT
+    lower, white = cholesky(cov + 2 * least), whitener(cov + 2 * least)
+    gap = symmetric(white @ (least - cov) @ white.mT)
+    # Newton and Schulz's iteration takes each eigenvalue to its sign, by products alone.
+    steps = 24 if cov.dtype == jnp.float32 else 44
+    sign = lax.fori_loop(0, steps, lambda _, a: 1.5 * a - 0.5 * a @ a @ a, gap / 2)
+    return symmetric(lower @ (gap + gap @ sign) @ lower.mT) / 2
 
 
 def solve_small(matrix: Array, vector: Array) -> Array:

@@ -76,7 +76,7 @@ def fit_many(
         for data, start in zip(checked, starts, strict=True)
     )
     # The family that did the work may differ between datasets, so it is left out of the stack.
-    fits = stacked([labelled(fit, None, checked[0]) for fit, _ in solve_each(jobs)])
+    fits = stacked([labelled(fit, None, checked[0]) for fit, *_ in solve_each(jobs)])
     if (fits.status != Status.CONVERGED).any():
         warn(f"not every fit is sound (see status): {tally(fits.status)}")
     family = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)

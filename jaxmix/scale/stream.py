@@ -11,19 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arguments import naming, numpy_generator, refuse_traced
-from jaxmix.core.arrays import eps, on_cpu
+from jaxmix.core.arrays import eps, on_cpu, take
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import accumulate, bucket, to_blocks
 from jaxmix.data.rows import checked
 from jaxmix.data.table import Rows
+from jaxmix.distribution.density import density_of_rows
 from jaxmix.distribution.evaluate import name_impossible_row
-from jaxmix.em import loop
+from jaxmix.em import advice, loop, sampling
 from jaxmix.em.loop import Options, State
-from jaxmix.em.problem import Job, Problem
+from jaxmix.em.problem import Job
 from jaxmix.em.progress import close_run, drive, open_run
 from jaxmix.em.request import MAX_ITER, Request, component_count
-from jaxmix.em.result import Fit, labelled, warn_if_unsound, without_padding
-from jaxmix.em.solve import find_start
+from jaxmix.em.result import Fit, labelled, without_padding
+from jaxmix.em.solve import find_start, improve
 from jaxmix.em.sweep import Totals, sweep
 from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family
@@ -31,7 +32,7 @@ from jaxmix.mixture import Mixture
 from jaxmix.scale.checkpoint import Checkpoint, checkpoint_path
 from jaxmix.scale.checksum import Checksum
 from jaxmix.scale.source import Source, counted, read_ahead, recut
-from jaxmix.scale.survey import Survey, survey
+from jaxmix.scale.survey import Reservoir, Survey, survey
 
 # A chunk is what one compiled call sweeps. It must be worth the call and the kernel's set-up.
 _CHUNK_CELLS = 2**19  # on a CPU; 32 times as many elsewhere
@@ -90,31 +91,65 @@ def fit_stream(
     source = Source(batches, checking.open_ends(family), *names)
 
     stream = survey(family, source, k, start, numpy_generator(key))
-    job = request.job(stream.sample, k, spares=False)
+    advice.warn_about_rows(stream.sample, stream.floor)
+    job = request.above(stream.floor).job(stream.sample, k, spares=False)
     file = None if path is None else Checkpoint(path, job.problem, job.plan, stream)
     totals = functools.partial(_totals, source, stream)
-    state = _run(_open(job, stream, totals, file), totals, job.problem.options, file, progress)
+    state = _run(
+        _open(job, source, stream, totals, file), totals, job.problem.options, file, progress
+    )
     result = close_run(state, job.problem.sort)
     return _reported(labelled(result, family, stream.sample), source, stream)
 
 
-def _open(job: Job, stream: Survey, totals: Pass, file: Checkpoint | None) -> State:
+def _open(job: Job, source: Source, stream: Survey, totals: Pass, file: Checkpoint | None) -> State:
     """The saved state if there is one, or else the state before the first pass."""
     problem, rows, plan, _ = job
 
-    def begin(problem: Problem) -> State:
-        start = find_start(problem, rows, plan)[0]
+    def begin(start: Mixture) -> State:
         return open_run(start, rows.x.dtype.type(stream.n_rows), problem.options)
 
     if file is None or not file.path.exists():
-        return begin(problem)
-    state = file.load(jax.eval_shape(begin, problem))
+        return begin(_checked_start(job, source, stream))
+    state = file.load(jax.eval_shape(lambda p: begin(find_start(p, rows, plan)[0]), problem))
     # Families built from different functions can print alike, but they do not score alike.
     if np.isfinite(saved := float(loop.log_likelihood(jax.device_get(state)))):
         score = float(totals(state.kept.mixture).log_likelihood)
         if not abs(score - saved) <= 100 * eps(rows.x) * (abs(saved) + stream.n_rows):
             raise file.refusal("is from another problem: its family gives another likelihood")
     return state
+
+
+def _checked_start(job: Job, source: Source, stream: Survey) -> Mixture:
+    """The start from the sample, or from a second one if the worst-fitted rows call for that."""
+    problem, rows, plan, k = job
+    start, sample = find_start(problem, rows, plan)[0], stream.sample.rows
+    if plan.n_init == 1 or len(sample.weight) == stream.checksum.n:
+        return start
+    start, random = jax.device_get(start), np.random.default_rng(problem.seed)
+    density = density_of_rows(start, sample)
+    level, deviation = sampling.usual_density(density, sample.weight)
+    worst = Reservoir(sampling.sample_size(k, sample.width) // 2, random)
+    with read_ahead(recut(_unchanged(source, stream), _chunk_size(stream), sample.x)) as chunks:
+        for chunk in chunks:
+            worst.add(
+                take(chunk, sampling.misfit(density_of_rows(start, chunk), chunk.weight, level) > 0)
+            )
+    if not worst.held:
+        return start
+    # The first sample stands for the rows that fit, and this one for the rest.
+    parts = take(sample, density >= level), worst.rows(sample.x.dtype)
+    rows = jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    misfit = sampling.misfit(density_of_rows(start, rows), rows.weight, level)
+    if not sampling.is_suspect(misfit, rows.weight, deviation):
+        return start
+    rows = sampling.subsample(rows, misfit, problem.seed, sampling.sample_size(k, sample.width))
+    return improve(problem._replace(start=start), rows, plan)
+
+
+def _chunk_size(stream: Survey) -> int:
+    most = max(_FEWEST_ROWS, _CHUNK_CELLS * (1 if on_cpu() else 32) // stream.sample.rows.width)
+    return min(most, bucket(stream.checksum.n))
 
 
 def _run(
@@ -134,8 +169,7 @@ def _run(
 def _totals(source: Source, stream: Survey, mixture: Mixture) -> Totals:
     """One pass. Every chunk has the same shape, so one program sweeps them all."""
     like, sums = stream.sample.rows.x, None
-    most = max(_FEWEST_ROWS, _CHUNK_CELLS * (1 if on_cpu() else 32) // stream.sample.rows.width)
-    chunks = recut(_unchanged(source, stream), min(most, bucket(stream.checksum.n)), like)
+    chunks = recut(_unchanged(source, stream), _chunk_size(stream), like)
     size = stream.checksum.n * len(mixture.weights) * (stream.sample.rows.width + 4)
     with read_ahead(chunks) as ready:
         for chunk in ready:
@@ -177,8 +211,7 @@ def _reported(result: Fit, source: Source, stream: Survey) -> Fit:
         for number, table in source.batches():
             with naming(f"batch {number}"):
                 name_impossible_row(result.mixture, checked(result.mixture.family, table), True)
-    whole = len(stream.sample.rows.weight) == stream.checksum.n
-    warn_if_unsound(result, stream.sample if whole else None)
+    advice.warn_about_fit(result, stream.sample, is_sample=True)
     return without_padding(result)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from jaxmix.core.arguments import naming
 from jaxmix.core.arrays import as_float_type
 from jaxmix.data.frequencies import refuse_too_few
+from jaxmix.data.resolution import add_to_profile, floor_from
 from jaxmix.data.rows import Data, checked
 from jaxmix.data.table import Rows
-from jaxmix.em.solve import sample_size
+from jaxmix.em.sampling import sample_size
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.scale.checksum import Checksum
@@ -19,7 +21,7 @@ from jaxmix.scale.source import Source, counted, read_ahead
 
 # With more than twice the rows that a search looks at, `fit` starts as it does on large data.
 _SAMPLES = 3
-_UNSEARCHED = 128  # rows; given a start, the sample only shows what the rows are like
+_UNSEARCHED = 1024  # rows; given a start, the sample only shows what the rows are like
 
 
 class Survey(NamedTuple):
@@ -29,11 +31,13 @@ class Survey(NamedTuple):
         sample: Weighted rows that stand for all, with the family that works on all.
         n_rows: The effective number of rows.
         checksum: What every later pass must add up to.
+        floor: The least that a component's variance may be.
     """
 
     sample: Data
     n_rows: float
     checksum: Checksum
+    floor: Floor | None
 
 
 class Reservoir:
@@ -76,7 +80,7 @@ def survey(
 ) -> Survey:
     """Read the stream once. Raise, naming the batch, for anything that `fit` would refuse."""
     reservoir, checksum, total = None, Checksum(), 0.0
-    dtype, unseen, working = np.dtype(np.float32), np.True_, None
+    dtype, unseen, working, profile = np.dtype(np.float32), np.True_, None, None
     with read_ahead(_checked(family, source, start)) as batches:
         for data in batches:
             rows, working = data.rows, data if data.form.kind or working is None else working
@@ -84,6 +88,7 @@ def survey(
                 size = _UNSEARCHED if start else _SAMPLES * sample_size(k, rows.width)
                 reservoir = Reservoir(size, random)
             reservoir.add(rows)
+            profile = None if family.discrete else add_to_profile(profile, data.family, rows)
             checksum, total = checksum.add(rows), total + rows.weight.sum(dtype=np.float64)
             dtype = np.promote_types(dtype, rows.x.dtype)
             unseen = unseen & np.isnan(rows.x).all(0) if unseen.any() else unseen
@@ -97,7 +102,9 @@ def survey(
     family = working.form.kind.adapt(family, working.form.widths) if working.form.kind else family
     names = source.columns, source.categories
     sample = Data(as_float_type(family, dtype), reservoir.rows(dtype), working.form, None, *names)
-    return Survey(sample, n_rows, checksum)
+    return Survey(
+        sample, n_rows, checksum, profile and floor_from(sample.family, profile, sample.rows)
+    )
 
 
 def _checked(family: Family, source: Source, start: Mixture | None) -> Generator[Data, None, None]:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree, along
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.gaussian.any_normal import AnyNormal
 from jaxmix.families.params import Params
 
@@ -21,11 +22,18 @@ class RidgedNormal(AnyNormal):
 
     children = ("letters", "ridge")
 
-    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Tree,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """Adding nₖ λ I to each scatter adds λ I to each covariance, before any floor is met."""
         first, second = stats
         widened = second + along(count, second) * self._like(second)
-        return super().maximise(params, (first, widened), count, held)
+        return super().maximise(params, (first, widened), count, held, floor)
 
     def start(self, x: Array, resp: Array) -> Params:
         return self._widen(super().start(x, resp))

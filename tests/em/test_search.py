@@ -36,7 +36,7 @@ def test_the_search_stops_when_starts_agree_and_goes_on_when_they_do_not(runs):
     jm.fit(FULL, FAITHFUL, 2)
     easy = len(runs)
     jm.fit(FULL, FAITHFUL, 4)
-    assert easy < 10 < 25 < len(runs) - easy
+    assert easy < 15 < 25 < len(runs) - easy
 
 
 def test_every_start_that_was_asked_for_is_made(runs):

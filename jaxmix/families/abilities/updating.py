@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree, along
+from jaxmix.families.abilities import widening
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.wrapper import ability
 
@@ -26,12 +28,25 @@ class Update(NamedTuple):
 
 
 @ability
-def maximise(family: Family, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
+def maximise(
+    family: Family,
+    params: Tree,
+    stats: Tree,
+    count: Array,
+    held: Tree = None,
+    floor: Floor | None = None,
+) -> Update:
     """The guarded M-step. Empty components, and entries marked in `held`, stay as they are."""
     new = family.update(params, stats, count)
     new = jax.tree.map(lambda a, b: jnp.where(along(count > 0, a), a, b), new, params)
-    new, collapsed = family.guard(hold(held, params, new), count)
-    return Update.of(family, new, collapsed, count)
+    return Update.of(family, *guarded(family, hold(held, params, new), count, floor), count)
+
+
+def guarded(family: Family, params: Tree, count: Array, floor: Floor | None) -> tuple[Tree, Array]:
+    """Parameters above the family's own floor and the data's, and the collapsed components (K,)."""
+    params, collapsed = family.guard(params, count)
+    params, tied = (params, False) if floor is None else widening.widen(family, params, floor)
+    return params, collapsed | tied
 
 
 @ability

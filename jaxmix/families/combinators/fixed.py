@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, as_array, choose, is_traced, namespace
-from jaxmix.families.abilities import freedom, starting, tuning, updating
+from jaxmix.families.abilities import freedom, starting, tuning, updating, widening
 from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.newton import ByNewton
 from jaxmix.families.params import Params
@@ -107,12 +108,22 @@ class Fixed(Wrapper):
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         return updating.recentre(self._worker, params, new, stats, count)
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
         if self._holds_params:
             own = jax.tree.map(lambda value: ~jnp.isnan(value), self.fixed(params))
             held = own if held is None else jax.tree.map(jnp.logical_or, own, held)
-        update = updating.maximise(self._worker, params, stats, count, held)
+        update = updating.maximise(
+            self._worker, params, stats, count, held, None if self._holds_spread else floor
+        )
         return update._replace(params=self._put(update.params))
+
+    def widen(self, params: Tree, floor: Floor) -> tuple[Tree, Array | bool]:
+        if self._holds_spread:
+            return params, False
+        params, tied = widening.widen(self.family, params, floor)
+        return self._put(params), tied
 
     def start(self, x: Array, resp: Array) -> Tree:
         """The family's start, then one update, so that the free parameters suit the held ones."""
@@ -144,6 +155,11 @@ class Fixed(Wrapper):
     @property
     def _holds_params(self) -> bool:
         return set(self.values) != {"weights"}
+
+    @property
+    def _holds_spread(self) -> bool:
+        """Whether the caller has had a say in how narrow components are, which then stands."""
+        return bool(set(self.values) - {"weights", "mean", "loc", "mu", "df"})
 
     @property
     def _worker(self) -> Family:

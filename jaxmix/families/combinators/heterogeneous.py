@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, along, namespace
-from jaxmix.families.abilities import checking, freedom, slicing, starting, updating
+from jaxmix.families.abilities import checking, freedom, slicing, starting, updating, widening
 from jaxmix.families.abilities.checking import substitute
 from jaxmix.families.abilities.tuning import Kernel, restricted
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Columns, Family
 from jaxmix.families.cdf import each_tails
 from jaxmix.families.combinators.composite import Composite
@@ -106,11 +107,35 @@ class Heterogeneous(Composite):
 
         return Kernel(log_prob, statistics)
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
         parts = self._parts(params, stats, held or [None] * len(params))
-        updates = [updating.maximise(f, p, s, count[span], h) for f, span, p, s, h in parts]
+        updates = [
+            updating.maximise(f, p, s, count[span], h, floor and floor.suiting(f))
+            for f, span, p, s, h in parts
+        ]
         new, collapsed, information = zip(*updates, strict=True)
         return Update(new, jnp.concatenate(collapsed), information)
+
+    @property
+    def has_matrix(self) -> bool:
+        return any(map(widening.has_matrix, self.families))
+
+    def measured(self, x: Any) -> Any:
+        return widening.measured(self.families[0], x)
+
+    def widen(self, params: Tree, floor: Floor) -> tuple[Tree, bool]:
+        parts = self._parts(params)
+        return tuple(widening.widen(f, own, floor.suiting(f))[0] for f, _, own in parts), False
+
+    def variances(self, params: Tree) -> Array:
+        d, parts = self.width(params) or 1, self._widened(params)
+        each = [jnp.broadcast_to(widening.variances(f, own), (f.size or 1, d)) for f, own in parts]
+        return _joined(each)
+
+    def misgiving(self, x: Any) -> str | None:
+        return next(filter(None, (widening.misgiving(f, x) for f in self.families)), None)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         parts = self._parts(params, new, stats)

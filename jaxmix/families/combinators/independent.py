@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.core.arrays import Tree, as_array
-from jaxmix.families.abilities import checking, freedom, slicing, starting, tuning, updating
+from jaxmix.core.arrays import Tree, as_array, namespace
+from jaxmix.families.abilities import (
+    checking,
+    freedom,
+    slicing,
+    starting,
+    tuning,
+    updating,
+    widening,
+)
 from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import FEW_ROWS, Floor
 from jaxmix.families.base import Columns, Family
 from jaxmix.families.cdf import each_tails
 from jaxmix.families.combinators import column_kernels
@@ -131,13 +140,51 @@ class Independent(Composite):
     def shortcut(self, params: Tree, weights: Array) -> Shortcut | None:
         return column_kernels.shortcut(self.families[0], params, weights) if self._shared else None
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        def of_column(family: Family, params: Tree, stats: Tree, held: Tree) -> Update:
-            return updating.maximise(family, params, stats, count, held)
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
+        def of_column(
+            family: Family, params: Tree, stats: Tree, held: Tree, own: Any = None
+        ) -> Update:
+            return updating.maximise(family, params, stats, count, held, _column(floor, own))
 
-        updates = self._each.map(of_column, params, stats, held)
+        updates = self._each.map(
+            of_column, params, stats, held, x=floor and floor.least + floor.extra
+        )
         new, collapsed, information = self._each.unzip(updates)
-        return Update(new, self._each.stack(collapsed).any(1), information)
+        thin = self._each.stack(collapsed)
+        if floor is None:
+            return Update(new, thin.any(1), information)
+        # A component with rows enough may be constant in some columns.
+        few = count < (1 + FEW_ROWS) * floor.row
+        return Update(
+            new, thin.all(1) | (few & (thin & (floor.extra == 0)[None]).any(1)), information
+        )
+
+    def widen(self, params: Tree, floor: Floor) -> tuple[Tree, bool]:
+        def of_column(family: Family, params: Tree, own: Array) -> Tree:
+            return widening.widen(family, params, _column(floor, own))[0]
+
+        return self._each.map(of_column, params, x=floor.least + floor.extra), False
+
+    def measured(self, x: Any) -> Any:
+        counts = np.array([family.discrete for family in self.families])
+        return namespace(x).where(counts[:, None], np.nan, x) if counts.any() else x
+
+    def variances(self, params: Tree) -> Array:
+        return self._each.stack(self._each.map(lambda f, p: widening.variances(f, p)[:, 0], params))
+
+    def idle_parameters(self, params: Tree, k: Any, flat: Any) -> Any:
+        each = [
+            sum(1 if name in f.tied else k for name in getattr(f.supports, "__dict__", ()))
+            for f in self.families
+        ]
+        return sum(flat[j] * each[0 if self._shared else j] for j in range(len(flat)))
+
+    def misgiving(self, x: Any) -> str | None:
+        columns = zip(self.families * len(x), x, strict=False)
+        found = ((j, widening.misgiving(*column)) for j, column in enumerate(columns))
+        return next((f"in column {j}, {doubt}" for j, doubt in found if doubt), None)
 
     def guard(self, params: Tree, count: Array) -> tuple[Tree, Array]:
         guarded = self._each.map(lambda family, own: family.guard(own, count), params)
@@ -218,6 +265,10 @@ class Independent(Composite):
     def _joined(self, arrays: Tree, params: Tree) -> Array:
         """Stack along the second axis, in the parameters' float type."""
         return self._each.stack(arrays).astype(jax.tree.leaves(params)[0].dtype)
+
+
+def _column(floor: Floor | None, variance: Any) -> Any:
+    return floor and floor._replace(least=variance, extra=0 * variance)
 
 
 def _has_params(family: Family) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Columns, Family
 from jaxmix.families.params import Params
 
@@ -70,7 +71,9 @@ class Constant(Family):
     def placeholder(self, x: Array) -> Array:
         return jnp.broadcast_to(like_block(self.cell_moments()[0], x), x.shape)
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
         return Update(params, jnp.zeros(count.shape, bool), params)
 
     def moments(self, params: Tree) -> tuple[Array, Array]:

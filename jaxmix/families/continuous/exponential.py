@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmix.families.abilities.widening import TIED, Floor
 from jaxmix.families.base import Family
 from jaxmix.families.continuous.positive_rows import hazard_tails, positive_mean, positive_tails
 from jaxmix.families.floors import variance_floor
@@ -45,6 +46,10 @@ class Exponential(Family):
         mean = jnp.where(count > 0, mean / unit, 0)
         most = variance_floor(mean, mean**2, count) ** -0.5 / unit
         return Params(rate=jnp.minimum(params.rate, most)), params.rate >= most
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, Array]:
+        most = floor.variance**-0.5
+        return Params(rate=jnp.minimum(params.rate, most)), TIED**0.5 * params.rate > most
 
     def log_tails(self, params: Params, x: Array) -> tuple[Array, Array]:
         """P(X > x) = exp(-λx)."""

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree, along
+from jaxmix.families.abilities import widening
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.continuous import degrees
 from jaxmix.families.params import Params
@@ -85,13 +87,21 @@ class LatentScale(Family):
         normal = self.normal.statistics(self._to_normal(params), x, weight)
         return Sums(normal, weight.sum(), degrees.slopes(params.df, distance, resp, d))
 
-    def maximise(self, params: Params, stats: Sums, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Sums,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """The normal's update with weights γu, and a step in ν. Both point uphill."""
         normal, collapsed, _ = self.normal.maximise(
             self._to_normal(params),
             stats.normal,
             stats.weight,
             None if held is None else self._to_normal(held),
+            floor,
         )
         still, rigid = count == 0, collapsed
         if held is not None:
@@ -105,6 +115,16 @@ class LatentScale(Family):
         normal, collapsed = self.normal.guard(self._to_normal(params), count)
         df = jnp.clip(params.df, degrees.LEAST, degrees.MOST)
         return self._from_normal(normal, df), collapsed | (df <= degrees.LEAST)
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, Array]:
+        normal, tied = self.normal.widen(self._to_normal(params), floor)
+        return self._from_normal(normal, params.df), tied
+
+    def variances(self, params: Params) -> Array:
+        return widening.variances(self.normal, self._to_normal(params))
+
+    def idle_parameters(self, params: Params, k: Any, flat: Any) -> Any:
+        return widening.idle_parameters(self.normal, self._to_normal(params), k, flat)
 
     def recentre(self, params: Params, new: Params, stats: Sums, count: Array) -> Sums:
         ends = self._to_normal(params), self._to_normal(new)

@@ -5,7 +5,8 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree
 from jaxmix.families.abilities.starting import partition_moments
-from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.updating import Update, guarded
+from jaxmix.families.abilities.widening import TIED, Floor
 from jaxmix.families.base import Family
 from jaxmix.families.continuous.positive_rows import above_zero, log_moments, positive_tails
 from jaxmix.families.gaussian.normal import Normal
@@ -37,15 +38,29 @@ class LogNormal(Family):
         """The normal's, of log x."""
         return _NORMAL.statistics(_to_normal(params), jnp.log(x), resp)
 
-    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Tree,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """The normal's update: the weighted mean and sd of log x."""
         held = None if held is None else _to_normal(held)
-        new, collapsed, information = _NORMAL.maximise(_to_normal(params), stats, count, held)
-        return Update(_from_normal(new), collapsed, _from_normal(information))
+        new = _NORMAL.maximise(_to_normal(params), stats, count, held).params
+        return Update.of(self, *guarded(self, _from_normal(new), count, floor), count)
 
     def guard(self, params: Params, count: Array) -> tuple[Params, Array]:
-        guarded, collapsed = _NORMAL.guard(_to_normal(params), count)
-        return _from_normal(guarded), collapsed
+        normal, collapsed = _NORMAL.guard(_to_normal(params), count)
+        return _from_normal(normal), collapsed
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, Array]:
+        """A narrow component's sd is about σ exp(μ)."""
+        least = jnp.minimum(jnp.sqrt(floor.variance) * jnp.exp(-params.mu), 1)
+        return params.replace(
+            sigma=jnp.maximum(params.sigma, least)
+        ), params.sigma < TIED**0.5 * least
 
     def recentre(self, params: Params, new: Params, stats: Tree, count: Array) -> Tree:
         return _NORMAL.recentre(_to_normal(params), _to_normal(new), stats, count)

@@ -32,6 +32,7 @@ class MultivariateT(LatentScale):
     supports = Params(loc=real, scale=positive_definite, df=Degrees(0))
     normal = MultivariateNormal()
     row_ndim = 1
+    has_matrix = True
 
     def moments(self, params: Params) -> tuple[Array, Array]:
         """Where the variances are infinite, the covariances between columns are undefined."""

@@ -5,14 +5,17 @@ cosine of a small angle rounds to 1.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmix.core.arrays import Tree, eps, ratio
 from jaxmix.families.abilities.starting import partition_moments
-from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.abilities.updating import Update, guarded, hold
+from jaxmix.families.abilities.widening import TIED, Floor
 from jaxmix.families.base import Family
 from jaxmix.families.params import Params
 from jaxmix.numerics.special import LOG_2PI, polynomial, solve_power
@@ -64,14 +67,34 @@ class VonMises(Family):
         concentration = solve_power(_odds, (1 - spread) / spread, _rough_concentration(spread))
         return new.replace(concentration=jnp.where(count > 0, concentration, params.concentration))
 
-    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Tree,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         new = hold(held, params, self.update(params, stats, count, held))
-        return Update.of(self, *self.guard(new, count), count)
+        return Update.of(self, *guarded(self, new, count, floor), count)
 
     def guard(self, params: Params, count: Array) -> tuple[Params, Array]:
         """The sd, about 1 / √κ, must span a few floats anywhere on the circle."""
         kappa, most = params.concentration, (4 * math.pi * eps(params.mean)) ** -2
         return params.replace(concentration=jnp.minimum(kappa, most)), kappa >= most
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, Array]:
+        kappa, most = params.concentration, 1 / floor.variance
+        return params.replace(concentration=jnp.minimum(kappa, most)), TIED * kappa > most
+
+    def misgiving(self, x: Any) -> str | None:
+        span = np.fmax.reduce(x, None) - np.fmin.reduce(x, None)
+        if not span > 3 * math.pi:
+            return None
+        return (
+            f"the angles span {span:.4g}, which is {span / (2 * math.pi):.3g} turns, and VonMises "
+            "takes radians: convert degrees with np.radians(x), or reduce radians modulo 2π"
+        )
 
     def recentre(self, params: Params, new: Params, stats: Tree, count: Array) -> Tree:
         (sines, versines), shift = stats, new.mean - params.mean

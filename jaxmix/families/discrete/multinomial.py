@@ -11,6 +11,7 @@ from jaxmix.core.arrays import Tree, choose, ratio, safe_log
 from jaxmix.families.abilities import checking, updating
 from jaxmix.families.abilities.tuning import Shortcut
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.discrete.categorical import shrunk_shares
 from jaxmix.families.linear import Linear, keeps_digits, product_kernel
@@ -62,7 +63,14 @@ class Multinomial(Family):
         total = stats.sum(1)
         return Params(probs=choose(total > 0, ratio(stats, total), params.probs))
 
-    def maximise(self, params: Params, stats: Array, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Array,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """Information grows with the number of trials, not of rows."""
         return updating.maximise.default(self, params, stats, stats.sum(1), held)
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree, eps, ratio
 from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.discrete.counting import bounded_tails
 from jaxmix.families.params import Params
@@ -76,7 +77,14 @@ class NegativeBinomial(Family):
         score, bend = common + half, common + share * (r * t * t - half) + r * (r * second)
         return Sums(resp @ x, resp @ score, resp @ bend, resp @ score**2)
 
-    def maximise(self, params: Params, stats: Sums, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Sums,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """The new μ = Σ γᵢ xᵢ / Σ γᵢ, whatever r is, and one Newton step in 1 / r."""
         mean, r = jnp.where(count > 0, ratio(stats.total, count), params.mean), params.dispersion
         new = Params(mean=mean, dispersion=r / _factor(params, stats, count))

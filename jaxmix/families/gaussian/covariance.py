@@ -61,9 +61,30 @@ class Structure(Value):
         """Whether only one of shape and orientation is shared, so that they must be told apart."""
         return not self.axis_aligned and self.equal_shape ^ self._says(2, "E")
 
+    @property
+    def is_round(self) -> Any:
+        return self._says(1, "I")
+
+    @property
+    def is_pooled(self) -> Any:
+        """Whether all components have one covariance."""
+        same_axes = self.axis_aligned or self._says(2, "E")
+        return self.equal_volume & (self.equal_shape | self.is_round) & same_axes
+
     def inherits_collapse(self) -> Any:
         """Whether a singular sample covariance always makes the best estimate degenerate."""
         return self._says(1, "V")
+
+    def averaged(self, sample: Array, count: Array) -> Array:
+        """Sample covariances after any plain averaging that `estimate` would do."""
+        if self.axis_aligned:
+            sample = _either(self.is_round, lambda: _spherical(sample), lambda: sample)
+        return _either(self.is_pooled, lambda: _pooled(sample, count / count.sum()), lambda: sample)
+
+    def n_parameters(self, k: Any, d: Any) -> Any:
+        """The degrees of freedom of k covariances on d columns."""
+        sizes = zip(self.code, (1, d - 1, d * (d - 1) // 2), strict=True)
+        return sum({"I": 0, "E": 1, "V": k}[letter] * size for letter, size in sizes)
 
     def estimate(self, sample: Array, count: Array, current: Array) -> Array:
         """The covariances that maximise Q or, unless `exact`, are no worse than `current`."""

@@ -11,6 +11,7 @@ from jaxmix.core.arrays import Tree, choose, eps, ratio
 from jaxmix.families import floors
 from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Columns, Family
 from jaxmix.families.gaussian import kernels
 from jaxmix.families.gaussian.covariance import ALIASES, CODES, Structure
@@ -57,6 +58,10 @@ class MultivariateNormal(Family):
         return Params(mean=real, cov=positive if self.structure.axis_aligned else positive_definite)
 
     @property
+    def has_matrix(self) -> bool:
+        return not self.structure.axis_aligned
+
+    @property
     def exact(self) -> bool:  # type: ignore[override]
         return self.structure.exact
 
@@ -82,7 +87,14 @@ class MultivariateNormal(Family):
     def shortcut(self, params: Params, weights: Array) -> Shortcut | None:
         return kernels.expanded(params.mean, params.cov, weights)
 
-    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Tree,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         """The new μ = Σ γᵢ xᵢ / Σ γᵢ and S = Σ γᵢ (xᵢ - μ)(xᵢ - μ)ᵀ / Σ γᵢ about that new mean.
 
         Without a constraint Σ = S. With one, Σ is the structure's best fit to S.
@@ -98,22 +110,31 @@ class MultivariateNormal(Family):
         else:
             sample = linalg.symmetric(sample) + linalg.from_diagonal(rounding)
         new = Params(mean=params.mean + shift, cov=choose(count > 0, sample, params.cov))
-        new, collapsed = self._constrain(hold(held, params, new), count, params.cov)
+        new, collapsed = self._constrain(hold(held, params, new), count, params.cov, floor)
         return Update.of(self, new, collapsed, count)
 
-    def _constrain(self, sample: Params, count: Array, current: Array) -> tuple[Params, Array]:
+    def _constrain(
+        self, sample: Params, count: Array, current: Array, floor: Floor | None = None
+    ) -> tuple[Params, Array]:
         """Floor the sample covariances before imposing the structure, so that it holds exactly."""
-        mean, structure = sample.mean, self.structure
-        if structure.axis_aligned:
-            floor = floors.variance_floor(mean, sample.cov, count)
-            cov = structure.estimate(jnp.maximum(sample.cov, floor), count, current)
-            thin, degenerate = (sample.cov <= floor).any(1), (cov <= 4 * floor).any(1)
-        else:
-            lifted, thin = floors.lift(sample.cov, floors.covariance_floor(mean, sample.cov, count))
-            cov, degenerate = structure.estimate(lifted, count, current), thin
-            if structure.tied:
-                degenerate = floors.is_singular(cov, 4 * floors.covariance_floor(mean, cov, count))
-        return Params(mean=mean, cov=cov), degenerate | (thin & structure.inherits_collapse())
+        cov, collapsed = floors.lift(self.structure, sample.mean, sample.cov, count, floor)
+        return sample.replace(cov=self.structure.estimate(cov, count, current)), collapsed
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, bool]:
+        """For a start, which need not obey the structure: the next M-step lifts it exactly."""
+        least = floor.least if self.structure.axis_aligned else linalg.diagonal(floor.least)
+        own = params.cov if self.structure.axis_aligned else linalg.diagonal(params.cov)
+        lack = jnp.maximum(least[None] - own, 0) + floor.extra[None]
+        cov = params.cov + (lack if self.structure.axis_aligned else linalg.from_diagonal(lack))
+        return params.replace(cov=cov), False
+
+    def idle_parameters(self, params: Params, k: Any, flat: Any) -> Any:
+        d, kept = len(flat), len(flat) - flat.sum()
+        return (
+            k * (d - kept)
+            + self.structure.n_parameters(k, d)
+            - self.structure.n_parameters(k, kept)
+        )
 
     def recentre(self, params: Params, new: Params, stats: Tree, count: Array) -> Tree:
         return kernels.shift_moments(stats, count, new.mean - params.mean)

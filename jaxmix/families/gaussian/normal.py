@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, eps, ratio
-from jaxmix.families.abilities.updating import Update, hold
+from jaxmix.families.abilities.updating import Update, guarded, hold
+from jaxmix.families.abilities.widening import TIED, Floor
 from jaxmix.families.base import Family
 from jaxmix.families.floors import variance_floor
 from jaxmix.families.params import Params
@@ -59,13 +60,24 @@ class Normal(Family):
         variance = jnp.where(count > 0, ratio(scatter, count), params.sd**2)
         return Params(mean=params.mean + shift, sd=jnp.sqrt(self._pool(variance, count)))
 
-    def maximise(self, params: Params, stats: Tree, count: Array, held: Tree = None) -> Update:
+    def maximise(
+        self,
+        params: Params,
+        stats: Tree,
+        count: Array,
+        held: Tree = None,
+        floor: Floor | None = None,
+    ) -> Update:
         new = hold(held, params, self.update(params, stats, count, held))
-        return Update.of(self, *self.guard(new, count), count)
+        return Update.of(self, *guarded(self, new, count, floor), count)
 
     def guard(self, params: Params, count: Array) -> tuple[Params, Array]:
         floor = jnp.sqrt(self._pool(variance_floor(params.mean, params.sd**2, count), count))
         return params.replace(sd=jnp.maximum(params.sd, floor)), params.sd <= floor
+
+    def widen(self, params: Params, floor: Floor) -> tuple[Params, Array]:
+        least = jnp.sqrt(floor.variance)
+        return params.replace(sd=jnp.maximum(params.sd, least)), params.sd < TIED**0.5 * least
 
     def recentre(self, params: Params, new: Params, stats: Tree, count: Array) -> Tree:
         first, second = stats

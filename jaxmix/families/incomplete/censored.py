@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmix.core.arrays import Tree
+from jaxmix.core.arrays import Tree, namespace
 from jaxmix.families.abilities import checking
 from jaxmix.families.cdf import has_cdf, log_mass, point_in
 from jaxmix.families.incomplete.missing import SkipMissing
@@ -50,6 +50,9 @@ class Censored(ByNewton):
 
     def atoms(self, x: Array) -> Array:
         return (x[0] == x[1]) & checking.atoms(self.family, x[0])
+
+    def measured(self, x: Any) -> Any:
+        return namespace(x).where(x[0] == x[1], x[0], math.nan)
 
     def embed(self, x: Array) -> Array:
         return SkipMissing(self.family).embed(self._guess(x, 0.5))

@@ -7,6 +7,7 @@ from jax import Array
 from jaxmix.core.arrays import Tree, eps
 from jaxmix.families.abilities import updating
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.incomplete.censored import Censored
 from jaxmix.families.params import Params
 from jaxmix.numerics.tails import log_complement
@@ -21,8 +22,10 @@ class CensoredByExpectation(Censored):
 
     monotone = True
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        return updating.maximise(self.family, params, stats, count, held)
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
+        return updating.maximise(self.family, params, stats, count, held, floor)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         return updating.recentre(self.family, params, new, stats, count)

@@ -11,6 +11,7 @@ from jaxmix.families.abilities import checking, starting, tuning, updating
 from jaxmix.families.abilities.checking import substitute
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.constant.base import Constant
 from jaxmix.families.wrapper import Wrapper
 
@@ -51,8 +52,10 @@ class SkipMissing(Wrapper):
     def log_prob(self, params: Tree, x: Array) -> Array:
         return jnp.where(_absent(x), 0, self.family.log_prob(params, self._filled(x)))
 
-    def maximise(self, params: Tree, stats: Tree, count: Array, held: Tree = None) -> Update:
-        return updating.maximise(self.family, params, stats[0], stats[1], held)
+    def maximise(
+        self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
+    ) -> Update:
+        return updating.maximise(self.family, params, stats[0], stats[1], held, floor)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         return updating.recentre(self.family, params, new, *stats), stats[1]

@@ -1,0 +1,93 @@
+"""Keeping components as wide as the grid that the data lies on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmix.core.arrays import Tree, choose
+from jaxmix.families.base import Family, UndefinedError
+from jaxmix.families.wrapper import ability
+
+TIED = 0.25  # of the floor; a component with less variance has 98% of its rows on one value
+FEW_ROWS = 5  # beyond those that it takes to have a spread at all
+
+
+class Floor(NamedTuple):
+    """What a dataset of d columns says of any component's variance.
+
+    Attributes:
+        least: The least variances (d,), or the least covariance (d, d) if `has_matrix`.
+        extra: The variance (d,) to add to each column that is constant, or follows from others.
+        step: Each column's grid (d,).
+        involved: The columns (d,) that are constant or in such a relation.
+        row: The sample weight that stands for one row.
+    """
+
+    least: Any
+    extra: Any
+    step: Any
+    involved: Any
+    row: Any
+
+    @property
+    def variance(self) -> Array:
+        """The least variance of a single column."""
+        return (self.least + self.extra).reshape(())
+
+    def suiting(self, family: Family) -> "Floor":
+        """The floor for a part of the family that it was made for."""
+        if self.least.ndim == 1 or has_matrix(family):
+            return self
+        return self._replace(least=jnp.diagonal(self.least), extra=self.extra * (self.step == 0))
+
+
+@ability
+def measured(family: Family, x: Any) -> Any:
+    """The cells (..., B) of a block that were measured exactly, with NaN for the others."""
+    return x
+
+
+@ability
+def has_matrix(family: Family) -> bool:
+    """Whether a component has covariances between its columns."""
+    return False
+
+
+@ability
+def widen(family: Family, params: Tree, floor: Floor) -> tuple[Tree, Array | bool]:
+    """Parameters that are no narrower than the floor, and the components (K,) on a single value."""
+    if not jax.tree.leaves(params):
+        return params, False
+    try:
+        mean, variance = family.moments(params)
+        if family.discrete or family.tied or mean.ndim > 1:
+            return params, False
+        wide = family.from_moments(mean, jnp.maximum(variance, floor.variance))
+    except UndefinedError:
+        return params, False
+    return choose(variance < floor.variance, wide, params), variance < TIED * floor.variance
+
+
+@ability
+def variances(family: Family, params: Tree) -> Array:
+    """Each component's variance in each column, (K, d); infinite for a count, or if unknown."""
+    try:
+        variance = family.moments(params)[1]
+    except UndefinedError:
+        return jnp.full((1, 1), jnp.inf, jnp.float32)
+    variance = jnp.diagonal(variance, 0, 1, 2) if variance.ndim == 3 else variance[:, None]
+    return jnp.where(family.discrete | jnp.isnan(variance), jnp.inf, variance)
+
+
+@ability
+def idle_parameters(family: Family, params: Tree, k: Any, flat: Any) -> Any:
+    """How many parameters of k components describe only the flat columns (d,)."""
+    return 0
+
+
+@ability
+def misgiving(family: Family, x: Any) -> str | None:
+    """A reason to doubt that a NumPy block is in the family's units."""
+    return None
