@@ -1,8 +1,11 @@
+import io
 import itertools
 import os
+import stat
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
@@ -69,7 +72,7 @@ def test_a_write_that_is_cut_short_leaves_the_last_state(tmp_path, finished, mon
     path, writes = tmp_path / "fit.npz", itertools.count()
 
     def fsync(descriptor):
-        if next(writes) == 3:
+        if stat.S_ISREG(os.fstat(descriptor).st_mode) and next(writes) == 3:
             os.ftruncate(descriptor, 100)
             raise OSError("disk full")
 
@@ -117,6 +120,54 @@ def test_other_files_are_refused_and_kept(tmp_path, finished):
         with pytest.raises(ValueError, match="is not a checkpoint"):
             fit(path)
         assert path.read_bytes() == contents
+
+
+def rewritten(source, path, name, shape, descr):
+    """A copy of a checkpoint in which one array declares another shape and type."""
+    header = io.BytesIO()
+    fields = {"descr": descr, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, fields)
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w") as new:
+        members = {member: old.read(member) for member in old.namelist()}
+        members[name or old.namelist()[-1]] = header.getvalue()
+        for member, contents in members.items():
+            new.writestr(member, contents)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "descr", "message"),
+    [
+        (None, (2**50,), "<f8", "another version"),
+        ("extra.npy", (2**50,), "<f8", "another version"),
+        ("problem.npy", (2**50,), "<U1", "not a checkpoint"),
+        ("problem.npy", (), "<U500000000", "not a checkpoint"),
+    ],
+)
+def test_declared_shapes_are_checked_before_arrays_are_read(
+    tmp_path, finished, monkeypatch, name, shape, descr, message
+):
+    path, reads, read = tmp_path / "fit.npz", [], np.lib.format.read_array
+    rewritten(finished[0], path, name, shape, descr)
+    monkeypatch.setattr(
+        np.lib.format, "read_array", lambda f, **k: reads.append(f.name) or read(f, **k)
+    )
+    with pytest.raises(ValueError, match=message):
+        fit(path)
+    assert reads == ([] if name == "problem.npy" else ["problem.npy"])
+
+
+def test_a_compressed_archive_is_refused(tmp_path, finished):
+    with np.load(finished[0]) as arrays:
+        np.savez_compressed(tmp_path / "fit.npz", **arrays)
+    with pytest.raises(ValueError, match="is not a checkpoint"):
+        fit(tmp_path / "fit.npz")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_refused_before_reading(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="regular file"):
+        fit(tmp_path / "pipe", batches=lambda: 1 / 0)
 
 
 def test_a_path_that_cannot_be_written_is_refused_before_reading(tmp_path):
