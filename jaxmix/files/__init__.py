@@ -4,16 +4,18 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmix.core.arguments import refuse_traced
 from jaxmix.core.arrays import x64_enabled
 from jaxmix.core.atomic import write_atomically
 from jaxmix.families.base import Family, check_family
-from jaxmix.files import container, schema
+from jaxmix.files import container, reader, writer
+from jaxmix.files.calls import own_families
 from jaxmix.mixture import Mixture, check_mixture, map_estimates
 from jaxmix.status import warn
+
+_LONGEST_CAUSE = 1000  # characters; a cause may quote the file
 
 
 def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
@@ -25,6 +27,9 @@ def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
         path: Where to write. The usual suffix is `.jaxmix`.
         mixture: The mixture, with its column names and categories.
 
+    Raises:
+        OSError: If `path` is a pipe, a device or anything else but a regular file.
+
     Example:
         >>> path = getfixture("tmp_path") / "counts.jaxmix"
         >>> jm.save(path, jm.Mixture.create(jm.Poisson(), [0.5, 0.5], rate=[1, 9]))
@@ -34,14 +39,17 @@ def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
     if not isinstance(mixture, Mixture):
         check_mixture(mixture)
     refuse_traced("save", mixture)
-    header, payload = schema.encode(mixture)
+    header, payload = writer.encode(mixture)
+    text = container.to_text(header)
     # Find out now, while the mixture still exists, if it would not load.
-    schema.decode(header, payload, schema.own_families(mixture.family))
-    write_atomically(path, container.pack(header, payload))
+    reader.decode(container.from_text(text), payload, own_families(mixture.family))
+    write_atomically(path, container.pack(text, payload))
 
 
 def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Mixture:
     """Read what `save` wrote, in this or any earlier release. No code in the file is run.
+
+    Time and memory are bounded by the file's size, whatever it declares.
 
     Args:
         path: The file.
@@ -54,21 +62,25 @@ def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Mixtu
 
     Raises:
         ValueError: If the file is foreign, truncated, damaged, too large or from a newer format,
-            or if `family` is needed and missing, or is not the one that was saved.
+            if its arrays or names do not suit its family, or if `family` is needed and missing,
+            or is not the one that was saved.
     """
     if family is not None:
         check_family(family)
     try:
-        mixture = schema.decode(*container.read(path), schema.own_families(family))
+        mixture = reader.decode(*container.read(path), own_families(family))
         _match(mixture, family)
     except container.FormatError as error:
-        raise ValueError(f"cannot load {os.fspath(path)}: {error}") from error.__cause__
+        cause = str(error)
+        if len(cause) > _LONGEST_CAUSE:
+            cause = f"{cause[: _LONGEST_CAUSE // 2]} ... {cause[-_LONGEST_CAUSE // 2 :]}"
+        raise ValueError(f"cannot load {os.fspath(path)}: {cause}") from error.__cause__
     return _on_device(mixture)
 
 
 def _match(mixture: Mixture, given: Any) -> None:
     """Refuse a given family that is neither the saved one nor its one part of the user's own."""
-    if given is None or [given] == schema.own_families(mixture.family):
+    if given is None or [given] == own_families(mixture.family):
         return
     saved = mixture.family
     if mixture.weights.ndim > 1:  # its arrays differ from lane to lane
@@ -85,4 +97,4 @@ def _on_device(mixture: Mixture) -> Mixture:
             "jax.config.update('jax_enable_x64', True), or accept that with .astype('float32')"
         )
         return mixture
-    return map_estimates(jnp.asarray, mixture)
+    return map_estimates(jax.device_put, mixture)

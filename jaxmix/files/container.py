@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import stat
 import struct
 from typing import Any
 
@@ -10,18 +11,34 @@ VERSION = 1
 MAGIC = b"\x89JAXMIX\n"
 MOST_HEADER_BYTES = 2**24
 MOST_PAYLOAD_BYTES = 2**32
+DTYPES = {"float16": "<f2", "float32": "<f4", "float64": "<f8", "int32": "<i4", "int64": "<i8"}
 
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, header length, payload length
 _CHECKSUM_BYTES = 32
+_MOST_DIGITS = 308  # so that an integer converts to a float
 
 
 class FormatError(ValueError):
     """Why some bytes do not make a mixture."""
 
 
-def pack(header: dict[str, Any], payload: bytes) -> bytes:
+def to_text(header: dict[str, Any]) -> bytes:
+    """A header as JSON."""
+    return json.dumps(header, allow_nan=False).encode()
+
+
+def from_text(text: bytes) -> Any:
+    """The inverse of `to_text`."""
+    try:
+        return json.loads(text, parse_int=_integer)
+    except FormatError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise FormatError("its header is not valid JSON") from error
+
+
+def pack(text: bytes, payload: bytes) -> bytes:
     """The contents of a file."""
-    text = json.dumps(header, allow_nan=False).encode()
     _check_sizes(len(text), len(payload))
     body = _PREFIX.pack(MAGIC, VERSION, len(text), len(payload)) + text + payload
     return body + hashlib.sha256(body).digest()
@@ -29,6 +46,8 @@ def pack(header: dict[str, Any], payload: bytes) -> bytes:
 
 def read(path: str | os.PathLike[str]) -> tuple[Any, bytes]:
     """A file's header and payload. Nothing past the prefix is read until its sizes are checked."""
+    if stat.S_IFMT(os.stat(path).st_mode) not in (stat.S_IFREG, stat.S_IFDIR):
+        raise FormatError("it is not a regular file")  # opening a pipe could wait for ever
     with open(path, "rb") as file:
         prefix = file.read(_PREFIX.size)
         n_header, n_payload = _sizes(prefix, os.fstat(file.fileno()).st_size)
@@ -37,10 +56,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, bytes]:
     digest.update(payload)
     if digest.digest() != checksum:
         raise FormatError("it is damaged, since its checksum does not match")
-    try:
-        return json.loads(text), payload
-    except (ValueError, RecursionError) as error:
-        raise FormatError("its header is not valid JSON") from error
+    return from_text(text), payload
+
+
+def _integer(digits: str) -> int:
+    if len(digits) > _MOST_DIGITS:
+        raise FormatError(f"it holds an integer of over {_MOST_DIGITS} digits")
+    return int(digits)
 
 
 def _sizes(prefix: bytes, n_file: int) -> tuple[int, int]:
