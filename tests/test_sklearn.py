@@ -1,4 +1,7 @@
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -15,7 +18,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import jaxmix as jm
-from jaxmix.sklearn import GaussianMixture, MixtureModel
+from jaxmix.sklearn import GaussianMixture, MixtureModel, runs
+from tests.tools import clusters, compilations
 
 X = jm.datasets.old_faithful()
 PRECISIONS = {
@@ -25,6 +29,7 @@ PRECISIONS = {
     "spherical": [0.1, 0.02],
 }
 ATTRIBUTES = ["weights_", "means_", "covariances_", "precisions_", "precisions_cholesky_"]
+METHODS = ["kmeans", "k-means++", "random", "random_from_data"]
 OPTIMUM = -1130.263960  # scikit-learn's, with no regulariser
 
 
@@ -57,6 +62,7 @@ def test_iterates_attributes_and_methods_are_scikit_learns(covariance_type):
     for name in ["predict", "predict_proba", "score_samples", "score", "aic", "bic"]:
         assert_allclose(getattr(model, name)(X), getattr(expected, name)(X), 1e-8, strict=True)
     assert (model.n_iter_, model.converged_) == (3, False)
+    assert model._n_parameters() == expected._n_parameters()
     # Theirs is scored before the last M-step, and ours after it.
     assert len(model.lower_bounds_) == 3
     assert_allclose(model.lower_bounds_[1:], [expected.lower_bound_, expected.score(X)])
@@ -121,6 +127,143 @@ def test_a_warm_start_goes_on_from_the_last_fit():
 def test_starting_means_alone_set_the_order():
     model = GaussianMixture(2, means_init=[[4, 80], [2, 55]], init_params="kmeans", n_init=2)
     assert_allclose(model.fit(X).weights_, [0.644127, 0.355873], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("covariance_type", PRECISIONS)
+@pytest.mark.parametrize("init_params", METHODS)
+def test_each_init_params_starts_where_scikit_learns_does(init_params, covariance_type):
+    options = {"init_params": init_params, "covariance_type": covariance_type, "random_state": 5}
+    options |= {"n_init": 1, "tol": 0, "reg_covar": 0.25}
+    # From single rows, their tied covariance is XᵀX / K about the origin, and ours is the ridge.
+    apart = covariance_type == "tied" and init_params in ("k-means++", "random_from_data")
+    for max_iter, names in ((0, ["means_"]), (2, [] if apart else ATTRIBUTES[:3])):
+        expected = theirs.GaussianMixture(3, max_iter=max_iter, **options).fit(X)
+        model = GaussianMixture(3, max_iter=max_iter, **options).fit(X)
+        order = expected.means_[:, 0].argsort()
+        for name in names:
+            shared = (name, covariance_type) == ("covariances_", "tied")
+            assert_allclose(getattr(model, name), getattr(expected, name)[... if shared else order])
+
+
+@pytest.mark.parametrize("init_params", METHODS)
+def test_one_start_with_no_ridge_reaches_the_optimum(init_params):
+    model = GaussianMixture(2, init_params=init_params, n_init=1, random_state=0).fit(X)
+    assert model.lower_bound_ * len(X) == pytest.approx(OPTIMUM, abs=1e-3)
+
+
+@pytest.mark.parametrize("init_params", METHODS[2:])
+def test_random_starts_in_ten_columns_starve_no_component(init_params):
+    x = clusters(0, np.random.default_rng(0).uniform(-10, 10, (4, 10)), [1] * 4, 128)
+    for seed in range(10):
+        model = GaussianMixture(4, init_params=init_params, n_init=1, random_state=seed).fit(x)
+        assert model.weights_.min() * len(x) > 2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_long_run_from_a_random_start_counts_every_pass():
+    options = {"init_params": "random", "n_init": 1, "random_state": 0, "reg_covar": 0.25}
+    options |= {"tol": 0, "max_iter": 103}
+    model, expected = GaussianMixture(3, **options).fit(X), theirs.GaussianMixture(3, **options)
+    assert model.n_iter_ == 103
+    assert_allclose(model.lower_bounds_[:-1], expected.fit(X).lower_bounds_[1:])
+
+
+@pytest.mark.parametrize("init_params", METHODS)
+def test_starts_honour_sample_weights_and_missing_cells(init_params):
+    x, weight = X.copy(), 1.0 + np.arange(len(X)) % 3
+    x[::3, 0] = x[1::7, 1] = np.nan
+    x[:8], weight[:4], weight[4:8] = 1e6, 0, 1e-30
+    options = {"init_params": init_params, "covariance_type": "diag", "max_iter": 0}
+    model = GaussianMixture(2, n_init=1, random_state=0, **options).fit(x, sample_weight=weight)
+    assert (model.means_ >= X.min(0)).all() and (model.means_ <= X.max(0)).all()
+    if init_params in ("kmeans", "random"):
+        model = GaussianMixture(1, **options).fit(x, sample_weight=weight)
+        mean = np.ma.average(np.ma.masked_invalid(x), 0, weight)
+        assert_allclose(model.means_[0], mean)
+        variance = np.ma.average((np.ma.masked_invalid(x) - mean[None]) ** 2, 0, weight)
+        assert_allclose(model.covariances_[0], variance)
+    with pytest.raises(ValueError, match="row 0 of sample_weight"):
+        model.fit(x, sample_weight=-np.ones(len(x)))
+
+
+def test_several_starts_are_never_worse_than_the_default():
+    x = np.random.default_rng(0).normal(size=X.shape)
+    for seed in range(3):
+        default = GaussianMixture(3, tol=1e-4, random_state=seed).fit(x)
+        ported = GaussianMixture(3, tol=1e-4, random_state=seed, n_init=2).fit(x)
+        assert ported.lower_bound_ >= default.lower_bound_
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_a_high_cap_on_passes_compiles_nothing(verbose):
+    GaussianMixture(**started(verbose=verbose)).fit(X)
+    with compilations() as names:
+        model = GaussianMixture(**started(verbose=verbose, max_iter=10**7)).fit(X)
+    assert names == []  # so no array has grown
+    assert len(model.lower_bounds_) == model.n_iter_
+
+
+def test_a_verbose_run_that_outgrows_its_history_keeps_every_pass(monkeypatch):
+    monkeypatch.setattr(runs, "_USUAL_HISTORY", 2)
+    start = jm.Mixture.create(jm.Poisson(), [1], rate=[1])
+    with pytest.warns(ConvergenceWarning):
+        model = MixtureModel(jm.Poisson(), init=start, tol=0, max_iter=5, verbose=1).fit([1, 2, 6])
+    assert_allclose(model.lower_bounds_, [stats.poisson(3).logpmf([1, 2, 6]).mean()] * 5)
+
+
+@pytest.mark.parametrize(
+    ("max_iter", "category", "advice"),
+    [(2000, jm.FitWarning, "lower k"), (1, ConvergenceWarning, "lower n_components")],
+)
+def test_only_the_kept_fits_own_warnings_are_passed_on(monkeypatch, max_iter, category, advice):
+    def noted(fit, data=None):
+        means = np.asarray(fit.mixture.params.mean)[:, 0].tolist()
+        warnings.warn(f"{means}: lower k", jm.FitWarning, stacklevel=1)
+
+    monkeypatch.setattr(sys.modules["jaxmix.em.fit"], "warn_if_unsound", noted)
+    for seed in range(4):
+        model = GaussianMixture(2, init_params="kmeans", max_iter=max_iter, random_state=seed)
+        with pytest.warns(category) as caught:
+            model.fit(X)
+        (only,) = caught
+        assert str(only.message) == f"{model.means_[:, 0].tolist()}: {advice}"
+        assert (only.category, only.filename) == (category, __file__)
+        assert model.means_[0, 0] < model.means_[1, 0]
+
+
+FORKING = """
+import multiprocessing, jax
+from jaxmix.sklearn import GaussianMixture
+
+def in_child(name, task):
+    def attempt():
+        try:
+            task()
+            print(name, "works", flush=True)
+        except RuntimeError as error:
+            print(name, "names spawn" if "spawn" in str(error) else error, flush=True)
+    child = multiprocessing.get_context("fork").Process(target=attempt)
+    child.start()
+    child.join(60)
+    child.kill()
+
+model, x = GaussianMixture(covariance_type="diag"), [[0.0], [1.0], [3.0]]
+model.weights_, model.means_, model.covariances_ = [1.0], [[0.0]], [[1.0]]
+in_child("early", lambda: model.predict(x))
+jax.devices()
+in_child("fit", lambda: model.fit(x))
+in_child("predict", lambda: model.predict(x))
+in_child("sample", model.sample)
+print("parent", model.predict(x))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_child_forked_after_jax_has_started_is_told_to_spawn():
+    done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True)
+    refused = [f"{name} names spawn" for name in ("fit", "predict", "sample")]
+    assert done.stdout.splitlines() == ["early works", *refused, "parent [0 0 0]"], done.stderr
 
 
 def test_a_pickle_keeps_every_bit_with_64_bit_mode_off(fitted):
@@ -197,6 +340,31 @@ def test_any_family_fits_and_pickles():
     assert_allclose(model.params_.rate, [1.659968, 6.717755, 12.848672], rtol=1e-4)
     assert model.lower_bound_ * 2666 == pytest.approx(-7761.791087)
     assert model.predict([[0], [6], [20]]).tolist() == [0, 1, 2]
+
+
+def test_intervals_are_fitted_and_scored():
+    times, censored = np.array([1.0, 2.0, 4.0, 5.0]), np.array([False, False, True, True])
+    rows, weight = jm.Intervals(times, np.where(censored, np.inf, times)), [1, 2, 1, 1]
+    with jax.enable_x64(False):
+        model = MixtureModel(jm.Exponential(), tol=1e-14).fit(rows, sample_weight=weight)
+    rate = 3 / 14  # events over the time at risk
+    terms = np.where(censored, 0, np.log(rate)) - rate * times
+    assert model.params_.rate.dtype == np.float64 and model.n_features_in_ == 1
+    assert_allclose(model.params_.rate, rate, rtol=1e-6)
+    assert_allclose(model.score_samples(rows), terms, rtol=1e-6)
+    assert_allclose(model.score_samples(times), np.log(rate) - rate * times, rtol=1e-6)
+    assert model.lower_bound_ == pytest.approx(np.average(terms, weights=weight))
+    assert model.score(rows, sample_weight=weight) == pytest.approx(model.lower_bound_)
+    assert model.bic(rows) == pytest.approx(np.log(4) - 2 * terms.sum())
+    assert model.predict(rows).tolist() == [0] * 4
+    with pytest.raises(TypeError, match="univariate"):
+        GaussianMixture().fit(rows)
+
+
+def test_rows_wrapped_in_missing_are_read_like_plain_ones(fitted):
+    marginal = stats.norm(fitted.means_[:, 1], np.sqrt(fitted.covariances_[:, 1, 1]))
+    expected = np.log(marginal.pdf(60) @ fitted.weights_)
+    assert_allclose(fitted.score_samples(jm.Missing([[np.nan, 60]])), expected)
 
 
 def assert_conforms(model):

@@ -1,28 +1,26 @@
 """What the estimators share. They hold NumPy arrays, and turn on 64-bit mode only while working."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmix as jm
 from jaxmix.core.arguments import whole_number
+from jaxmix.core.forks import refuse_if_forked
 from jaxmix.data.convert import Cells, is_frame, to_cells
+from jaxmix.data.kinds import Kind
 from jaxmix.data.rows import refuse_text
-from jaxmix.em.fit import fit_as_asked
-from jaxmix.em.request import Request
+from jaxmix.data.table import Form, to_table
 from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family
 from jaxmix.inference import criteria
 from jaxmix.mixture import Mixture
-
-Run = Callable[..., jm.Fit]  # `jm.fit`, with the data and the stopping rule filled in
+from jaxmix.sklearn.runs import Run, Runner
 
 
 class Estimator(DensityMixin, BaseEstimator):
@@ -39,7 +37,7 @@ class Estimator(DensityMixin, BaseEstimator):
     def _family(self) -> Family:
         raise NotImplementedError
 
-    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+    def _search(self, run: Runner, rng: np.random.RandomState) -> Run:
         """The best fit from this estimator's own starts."""
         raise NotImplementedError
 
@@ -51,32 +49,28 @@ class Estimator(DensityMixin, BaseEstimator):
         """Fit the mixture to rows (n, d), in which NaN means missing.
 
         Args:
-            X: The rows. float32 stays float32, and anything else is fitted in float64.
+            X: The rows, or `Intervals` for a univariate family. float32 stays float32, and
+                anything else is fitted in float64.
             y: Ignored.
             sample_weight: The rows' frequencies (n,).
         """
+        refuse_if_forked()
         warm = self.warm_start and self.__sklearn_is_fitted__()
-        table = self._read(X, reset=not warm, least=2 if sample_weight is None else 1)
+        table, form = self._read(X, reset=not warm, least=2 if sample_weight is None else 1)
         n_rows = _total(sample_weight, len(table.values))
-
-        def run(k: int | None = None, **options: Any) -> jm.Fit:
-            options = self._stopping(n_rows) | options
-            # An estimator is usually fitted again with other K, so those share faster code.
-            request = Request.of(options)._replace(largest=8, repeats=8)
-            rows = table.values, k, sample_weight, None
-            return fit_as_asked(request, self._family(), *rows, options["progress"])
-
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("ignore", jm.FitWarning)
+        run = Runner(
+            self._family(), form.given(table.values), sample_weight, self._stopping(n_rows)
+        )
+        with jax.enable_x64(True):
             rng = check_random_state(self.random_state)
-            fit = run(init=self.mixture_) if warm else self._search(run, rng)
-        fit = jax.tree.map(np.array, fit)
+            best = run(init=self.mixture_) if warm else self._search(run, rng)
+        fit = best.fit
+        assert fit.history is not None
         self._keep(fit.mixture.replace(columns=table.columns, categories=table.categories))
         self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
         self.lower_bound_ = float(fit.log_likelihood) / n_rows
         self.lower_bounds_ = (fit.history.log_likelihood[1:] / n_rows).tolist()
-        if fit.status != jm.Status.CONVERGED and self.max_iter > 0:
-            warnings.warn(self._complaint(fit), ConvergenceWarning, stacklevel=2)
+        best.report(iterated=self.max_iter > 0)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -112,13 +106,24 @@ class Estimator(DensityMixin, BaseEstimator):
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows (n, d) and their components (n,), grouped by component."""
+        refuse_if_forked()
         check_is_fitted(self)
-        n = whole_number(n_samples, "n_samples", 1)
+        try:
+            n = whole_number(n_samples, "n_samples", 1)
+        except ValueError as error:
+            raise ValueError(f"Invalid value for 'n_samples': {error}") from None
         with jax.enable_x64(True):
             key = draw_key(check_random_state(self.random_state))
             x, labels = map(np.asarray, jm.sample(key, self.mixture_, n))
         order = np.argsort(labels, kind="stable")
         return x[order].reshape(n, -1), labels[order].astype(np.intp)
+
+    def _n_parameters(self) -> int:
+        """The number of free parameters, under the name that code for scikit-learn calls."""
+        refuse_if_forked()
+        check_is_fitted(self)
+        with jax.enable_x64(True):
+            return int(criteria.n_parameters(self.mixture_))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "weights_")
@@ -140,17 +145,20 @@ class Estimator(DensityMixin, BaseEstimator):
             "progress": bool(self.verbose),
         }
 
-    def _complaint(self, fit: jm.Fit) -> str:
-        if fit.status == jm.Status.MAX_ITER:
-            return f"EM did not converge in {self.max_iter} passes: raise max_iter or tol"
-        if fit.status == jm.Status.COLLAPSED:
-            return (
-                f"components {np.flatnonzero(fit.collapsed).tolist()} are empty or have collapsed: "
-                "lower n_components, drop constant and collinear columns, or regularise the model"
-            )
-        return fit.message
+    def _read(self, X: Any, reset: bool, least: int = 1) -> tuple[Cells, Form]:
+        """Any data as one table of floats, and the form in which jaxmix takes that table."""
+        if not isinstance(X, Kind):
+            return self._read_rows(X, reset, least), Form()
+        if len(vars(X)) == 1:
+            return self._read_rows(next(iter(vars(X).values())), reset, least), Form(type(X))
+        with jax.enable_x64(True):
+            table = to_table(X)
+        values = np.asarray(table.rows.x)
+        if reset:  # plain rows are as wide as one field
+            validate_data(self, values[:, : table.form.widths[0]], skip_check_array=True)
+        return Cells(values), table.form
 
-    def _read(self, X: Any, reset: bool, least: int = 1) -> Cells:
+    def _read_rows(self, X: Any, reset: bool, least: int) -> Cells:
         """Rows (n, d) of floats. Their width and names are recorded, or else checked."""
         table = Cells(X)
         if is_frame(X) or np.ma.isMaskedArray(X):
@@ -175,12 +183,13 @@ class Estimator(DensityMixin, BaseEstimator):
 
     def _evaluate(self, fn: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
         """`fn(mixture, x)`, in the wider of their float types."""
+        refuse_if_forked()
         check_is_fitted(self)
-        x = self._read(X, reset=False).values
+        table, form = self._read(X, reset=False)
         with jax.enable_x64(True):
             mixture = self.mixture_
-            x = x.astype(np.result_type(x, mixture.weights), copy=False)
-            return np.array(fn(mixture, x, **options))
+            x = table.values.astype(np.result_type(table.values, mixture.weights), copy=False)
+            return np.array(fn(mixture, form.given(x), **options))
 
 
 def draw_key(rng: np.random.RandomState) -> Any:

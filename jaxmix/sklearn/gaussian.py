@@ -1,9 +1,9 @@
 """A replacement for scikit-learn's `GaussianMixture`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -11,18 +11,21 @@ import jaxmix as jm
 from jaxmix.core.arguments import whole_number
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family
-from jaxmix.mixture import Mixture
-from jaxmix.sklearn.base import Estimator, Run, draw_key
+from jaxmix.mixture import Mixture, map_estimates
+from jaxmix.sklearn.base import Estimator, draw_key
 from jaxmix.sklearn.ridge import RidgedNormal
+from jaxmix.sklearn.runs import Run, Runner, best_of
+from jaxmix.sklearn.starts import METHODS, Starts
 from jaxmix.supports import positive, positive_definite, real, simplex
 
 _TYPES = ("full", "tied", "diag", "spherical")
-_INITS = {
-    "auto": "auto",
-    "kmeans": "kmeans++",
-    "k-means++": "kmeans++",
-    "random": "range",
-    "random_from_data": "range",
+_INITS = ("auto", *METHODS)
+_PLAIN_STARTS = 4
+_RULES = {
+    real: "finite",
+    positive: "positive",
+    positive_definite: "symmetric, positive-definite",
+    simplex: "in the range [0, 1], and sum to 1",
 }
 
 
@@ -38,9 +41,10 @@ class GaussianMixture(Estimator):
             the default of `jaxmix.fit`, and 0 is exactly `max_iter` iterations of plain EM.
         reg_covar: Added to every variance in each M-step.
         max_iter: The most passes over the data in a run.
-        n_init: The number of starts. None lets `jaxmix.fit` choose.
-        init_params: `"auto"` is the search of `jaxmix.fit`. `"kmeans"` and `"k-means++"` are its
-            `"kmeans++"`, and `"random"` and `"random_from_data"` are its `"range"`.
+        n_init: The number of starts. With `"auto"`, a number above 1 is the least number, and
+            None leaves it to the search. With the others None is 4.
+        init_params: `"auto"` is the search of `jaxmix.fit`. `"kmeans"`, `"k-means++"`, `"random"`
+            and `"random_from_data"` start as scikit-learn's do.
         weights_init: The starting weights (K,).
         means_init: The starting means (K, d).
         precisions_init: The starting precisions, shaped like `precisions_`.
@@ -115,34 +119,48 @@ class GaussianMixture(Estimator):
         ridge = np.float64(self.reg_covar)
         return RidgedNormal.of(structures[self.covariance_type], structures.values(), ridge=ridge)
 
-    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+    def _search(self, run: Runner, rng: np.random.RandomState) -> Run:
         k = whole_number(self.n_components, "n_components", 1)
+        n_init = None if self.n_init is None else whole_number(self.n_init, "n_init", 1)
         if self.init_params not in _INITS:
-            raise ValueError(f"init_params must be in {tuple(_INITS)}, not {self.init_params!r}")
-        init, given = _INITS[self.init_params], self._given(k, self.n_features_in_)
-        if all(value is None for value in given):
-            return run(k, key=draw_key(rng), init=init, n_init=self.n_init)
+            raise ValueError(f"init_params must be in {_INITS}, not {self.init_params!r}")
+        if run.sample_weight is None and isinstance(run.x, np.ndarray) and len(run.x) < k:
+            raise ValueError(
+                f"Expected n_samples >= n_components, but X has {len(run.x)} rows for {k} "
+                "components"
+            )
+        given = self._given(k, self.n_features_in_)
         if all(value is not None for value in given):
             return run(init=self._mixture(*given))
+        free = all(value is None for value in given)
+        if free and self.init_params == "auto":
+            return run(k, key=draw_key(rng), n_init=n_init)
+        plain = None if self.init_params == "auto" else Starts(*run.rows(k)[:2], k)
 
-        def completed() -> Mixture:
-            drawn = run(k, key=draw_key(rng), init=init, n_init=1, max_iter=0, progress=False)
-            pairs = zip(given, self._fields(jax.tree.map(np.asarray, drawn.mixture)), strict=True)
+        def start() -> Mixture:
+            if plain is None:
+                unrun = run(k, key=draw_key(rng), n_init=1, max_iter=0, progress=False)
+                drawn = self._fields(unrun.fit.mixture)
+            else:
+                drawn = plain.draw(self.init_params, self.covariance_type, self.reg_covar, rng)
+            pairs = zip(given, drawn, strict=True)
             return self._mixture(*(own if value is None else value for value, own in pairs))
 
-        n_init = 1 if self.n_init is None else whole_number(self.n_init, "n_init", 1)
-        fits = (run(init=completed()) for _ in range(n_init))
-        return max(fits, key=lambda fit: (not fit.collapsed.any(), float(fit.log_likelihood)))
+        starts = [start() for _ in range(n_init or (_PLAIN_STARTS if free and k > 1 else 1))]
+        finish: Any = run.cautiously if self.init_params.startswith("random") else run
+        index, best = best_of(finish(init=one) for one in starts)
+        return _in_order(best, starts[index], finish) if free else best
 
     def _given(self, k: int, d: int) -> tuple[Any, Any, Any]:
         """The caller's starting weights, means and covariances, each checked or None."""
         support = positive_definite if self._has_matrices else positive
-        precisions = _checked("precisions_init", self.precisions_init, self._shape(k, d), support)
+        label, shape = f"{self.covariance_type} precision", self._shape(k, d)
+        precisions = _checked("precisions_init", label, self.precisions_init, shape, support)
         if precisions is not None:
             precisions = np.linalg.inv(precisions) if self._has_matrices else 1 / precisions
         return (
-            _checked("weights_init", self.weights_init, (k,), simplex),
-            _checked("means_init", self.means_init, (k, d), real),
+            _checked("weights_init", "weights", self.weights_init, (k,), simplex),
+            _checked("means_init", "means", self.means_init, (k, d), real),
             precisions,
         )
 
@@ -183,14 +201,27 @@ class GaussianMixture(Estimator):
         return Mixture(family, weights, jm.Params(mean=means, cov=cov))
 
 
-def _checked(name: str, value: Any, shape: tuple[int, ...], support: Any) -> Any:
+def _in_order(best: Run, start: Mixture, run: Callable[..., Run]) -> Run:
+    """A run with its components sorted by their mean in the first column."""
+    fit = best.fit
+    order = np.argsort(fit.mixture.params.mean[:, 0], kind="stable")
+    if best.held and fit.status != jm.Status.INTERRUPTED and (np.diff(order) < 0).any():
+        # Its warnings may name components, so they must come from a run in this order.
+        return run(init=map_estimates(lambda a: a[order], start))
+    mixture = map_estimates(lambda a: a[order], fit.mixture)
+    return best._replace(fit=fit.replace(mixture=mixture, collapsed=fit.collapsed[order]))
+
+
+def _checked(name: str, label: str, value: Any, shape: tuple[int, ...], support: Any) -> Any:
+    """A starting value. Errors also call it by scikit-learn's label, which ported code matches."""
     if value is None:
         return None
     array = np.asarray(value, np.float64)
+    subject = f"{name} is not valid. The parameter {label!r} should"
     if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+        raise ValueError(f"{subject} have the shape of {shape}, but got {array.shape}")
     if not np.all(support.contains(array)):
-        raise ValueError(f"{name} must hold {support}")
+        raise ValueError(f"{subject} be {_RULES[support]}")
     return array
 
 

@@ -8,19 +8,20 @@ import jaxmix as jm
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture
-from jaxmix.sklearn.base import Estimator, Run, draw_key
+from jaxmix.sklearn.base import Estimator, draw_key
+from jaxmix.sklearn.runs import Run, Runner
 
 
 class MixtureModel(Estimator):
     """A mixture of any family, with the methods of `GaussianMixture`.
 
-    A univariate family takes rows (n,) or (n, 1). The other arguments are `GaussianMixture`'s, as
-    are `converged_`, `n_iter_`, `lower_bound_` and `lower_bounds_`.
+    A univariate family takes rows (n,) or (n, 1), or `Intervals`. The other arguments are
+    `GaussianMixture`'s, as are `converged_`, `n_iter_`, `lower_bound_` and `lower_bounds_`.
 
     Args:
         family: The kind of component. None is `MultivariateNormal()`.
         n_components: K. None is what the family or `init` gives, or else 1.
-        n_init: The number of starts, as in `jaxmix.fit`.
+        n_init: The number of starts. With `"auto"`, a number above 1 is the least number.
         init: `"auto"`, `"kmeans++"`, `"range"` or a `Mixture`, as in `jaxmix.fit`.
 
     Attributes:
@@ -62,7 +63,7 @@ class MixtureModel(Estimator):
         check_family(family)
         return family
 
-    def _search(self, run: Run, rng: np.random.RandomState) -> jm.Fit:
+    def _search(self, run: Runner, rng: np.random.RandomState) -> Run:
         k = self.n_components
         if k is None and self._family().size is None and isinstance(self.init, str):
             k = 1
