@@ -1,16 +1,35 @@
 """How a fit ended."""
 
+import contextlib
+import contextvars
 import enum
 import inspect
 import warnings
+from collections.abc import Iterator
 
 
 class FitWarning(UserWarning):
     """A result came back, but should not be trusted as it is. The message says what to do."""
 
 
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages in place of issuing them."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` from the nearest line of the caller's own code."""
+    if (held := _held.get()) is not None:
+        return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxmix":
         frame, level = frame.f_back, level + 1

@@ -14,11 +14,6 @@ T = TypeVar("T")
 _HOSTED = (np.ndarray, np.generic, int, float)
 
 
-def on_cpu() -> bool:
-    """Whether to tune for a CPU. Either choice gives the same results on any device."""
-    return jax.default_backend() == "cpu"
-
-
 def x64_enabled() -> bool:
     """Whether 64-bit mode is on in this thread. `with jax.enable_x64` does not reach others."""
     return jax.dtypes.canonicalize_dtype(float) == jnp.float64

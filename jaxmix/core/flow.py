@@ -15,7 +15,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmix.core.arrays import choose, namespace, on_cpu
+from jaxmix.core.arrays import choose, namespace
+from jaxmix.core.devices import on_cpu, target
 
 T = TypeVar("T")
 
@@ -93,11 +94,13 @@ def in_threads(fn: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
 def with_settings(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn` under this thread's settings of JAX and NumPy, for another thread to call."""
     settings = {name: getattr(jax.config, name) for name in _SETTINGS}
-    errors = np.geterr()
+    errors, tuning = np.geterr(), target.value
 
     def wrapped(*args: Any) -> T:
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(**errors))
+            if tuning:
+                stack.enter_context(target(tuning))
             for name, value in settings.items():
                 if getattr(jax.config, name) != value:
                     stack.enter_context(_SETTINGS[name](value))

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxmix.core.arrays import Tree, is_traced, on_cpu
+from jaxmix.core.devices import is_eager, on_cpu, platform, target_as, tuned
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -22,8 +22,6 @@ SLIGHT = 40_000  # unoptimised code is 5 times slower, and compiles in half the 
 MODERATE = 2**18  # light optimisation is up to twice as slow, and compiles in half the time
 HEAVY = 2**21  # from here on, running costs as much as compiling
 PASSES = 16  # those limits are for a run of EM; one pass alone counts this many times less
-
-_ZERO = np.int32(0)
 
 
 def precise(fn: F) -> F:
@@ -37,24 +35,26 @@ def precise(fn: F) -> F:
     return cast(F, wrapped)
 
 
-def is_eager(*arguments: Tree) -> bool:
-    """Whether a call would run at once. Under `jit` it would not, even on known values."""
-    return not is_traced(arguments) and not is_traced(jax.device_put(_ZERO))
-
-
 class Program(Generic[T]):
     """A function under `jax.jit`, with full-precision products."""
 
     def __init__(self, fn: Callable[..., T], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, fn)
-        self._fn, self._static = precise(fn), static
+
+        @functools.wraps(fn)
+        def traced(*args: Any, **kwargs: Any) -> T:
+            return target_as(platform(), lambda: fn(*args, **kwargs))
+
+        self._fn, self._static = precise(traced), static
         self._jitted: dict[tuple, Any] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> T:
         """Run it, taking the work to be a few times its largest argument."""
         leaves = jax.tree.leaves((args, kwargs))
         largest = max((a.size for a in leaves if isinstance(a, np.ndarray | jax.Array)), default=0)
-        return self.sized(16 * largest if is_eager(leaves) else None)(*args, **kwargs)
+        if is_eager(leaves):
+            return self.sized(16 * largest)(*args, **kwargs)
+        return tuned(lambda: self.sized(None)(*args, **kwargs))
 
     def sized(self, work: float | None) -> Any:
         """The jitted function for an eager call of this much work, or with None for any call."""

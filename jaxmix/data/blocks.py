@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.core.arrays import Tree, choose, namespace, on_cpu, take, zeros_of
+from jaxmix.core.arrays import Tree, choose, namespace, take, zeros_of
+from jaxmix.core.devices import on_cpu
 from jaxmix.data.mesh import Spread, join_shards
 from jaxmix.data.rows import Data
 from jaxmix.data.table import Rows

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import namespace, safe_log, take
+from jaxmix.core.devices import is_eager
 from jaxmix.core.flow import in_threads
-from jaxmix.core.programs import PASSES, compiled, is_eager
+from jaxmix.core.programs import PASSES, compiled
 from jaxmix.data import blocks
 from jaxmix.data.blocks import add_blocks, map_blocks, pad_rows, to_blocks, without_garbage
 from jaxmix.data.mesh import Spread, add_shards, on_shards

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxmix.core.arguments import as_key, whole_number
 from jaxmix.core.arrays import is_traced, namespace, placed, take
-from jaxmix.core.programs import compiled, is_eager
+from jaxmix.core.devices import is_eager
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import rounded_up
 from jaxmix.data.mesh import first_true
 from jaxmix.data.rows import Data, read_for

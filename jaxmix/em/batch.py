@@ -19,9 +19,10 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxmix.core.arrays import Tree, namespace, on_cpu, take
+from jaxmix.core.arrays import Tree, namespace, take
+from jaxmix.core.devices import is_eager, on_cpu, tuned
 from jaxmix.core.flow import in_threads
-from jaxmix.core.programs import HEAVY, compiled, is_eager
+from jaxmix.core.programs import HEAVY, compiled
 from jaxmix.data.blocks import bucket, pad_rows, work
 from jaxmix.data.table import Rows
 from jaxmix.em.problem import Job, Plan, Problem
@@ -51,17 +52,19 @@ def solve_each(jobs: Iterable[Job]) -> Iterator[Outcome]:
             yield from map(solve_one, window)
         elif on_cpu() and (first.plan.repeats < _WORTH_STACKING or size > HEAVY):
             yield from in_threads(solve_one, window)
-        elif namespace(first.rows) is not np:  # stacking would copy the rows on their device
-            yield from map(solve_one, window)
         else:
             yield from map(_trimmed, _solve_stacked(window), window)
 
 
 def solve_lane(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
     """`solve` under a transformation, with the batching that suits the device."""
-    # With several devices the mapped axis may be sharded, and a loop over it would gather it.
-    in_turn = on_cpu() and jax.device_count() == 1
-    return _one_by_one(plan)(problem, rows) if in_turn else solve(problem, rows, plan)
+
+    def lane() -> Outcome:
+        # With several devices the mapped axis may be sharded, and a loop over it would gather it.
+        in_turn = on_cpu() and jax.device_count() == 1
+        return _one_by_one(plan)(problem, rows) if in_turn else solve(problem, rows, plan)
+
+    return tuned(lane)
 
 
 @functools.cache
@@ -93,8 +96,8 @@ def _one_by_one(plan: Plan) -> Callable[[Problem, Rows], Outcome]:
 
 
 def stacked(trees: list[Tree]) -> Tree:
-    """Pytrees of NumPy arrays as one, with a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
+    """Pytrees as one, with a new leading axis. Arrays on a device stay there."""
+    return jax.tree.map(lambda *a: np.array(a) if namespace(a) is np else jnp.stack(a), *trees)
 
 
 def _solve_stacked(jobs: list[Job], budget: int = _FIRST_BUDGET) -> list[Outcome]:

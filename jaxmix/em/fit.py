@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import is_traced
-from jaxmix.core.programs import is_eager
+from jaxmix.core.devices import follows_its_data, is_eager
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read
@@ -27,6 +27,7 @@ from jaxmix.status import Status
 _USUAL_HISTORY = 2048  # entries
 
 
+@follows_its_data
 def fit(
     family: Family,
     x: Any,
@@ -97,22 +98,23 @@ def fit_as_asked(
     job = request.above(floor).job(as_histogram(data), k, spares=eager)
     if eager:
         advice.warn_about_rows(data, floor)
-        result = solve_with_progress(job) if progress else _solve_eagerly(job)
+        result = _solve_eagerly(job, progress)
         return _reported(labelled(result, family, data), data)
     if progress:
         raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
     return labelled(_solve_traced(job), family, data)
 
 
-def _solve_eagerly(job: Job, entries: int = _USUAL_HISTORY) -> Fit:
+def _solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> Fit:
     """A history takes the room that a usual run needs, whatever `max_iter` allows."""
     options = job.problem.options
     if options.history:
         needed = 1 << (options.history - 1).bit_length() if options.history_of_params else entries
         options = dataclasses.replace(options, history=min(needed, entries))
-    result, _, rival = solve_one(job._replace(problem=job.problem._replace(options=options)))
-    if options.history and result.n_iter >= options.history:
-        return _solve_eagerly(job, 2 << int(result.n_iter).bit_length())
+    sized = job._replace(problem=job.problem._replace(options=options))
+    result, _, rival = (solve_with_progress(sized), None, None) if progress else solve_one(sized)
+    if options.history and result.n_iter >= options.history and result.status != Status.INTERRUPTED:
+        return _solve_eagerly(job, progress, 2 << int(result.n_iter).bit_length())
     return result.replace(set_aside=rival) if rival and np.isfinite(rival.weights[0]) else result
 
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmix.core.arguments import seed_of, whole_number
-from jaxmix.core.arrays import as_array, as_float_type, is_traced, on_cpu
+from jaxmix.core.arrays import as_array, as_float_type, is_traced
+from jaxmix.core.devices import on_cpu
 from jaxmix.data.blocks import bucketed, work
 from jaxmix.data.rows import Data
 from jaxmix.distribution.spares import room_for, with_spares

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.core.arrays import choose, eps, namespace, on_cpu, take
+from jaxmix.core.arrays import choose, eps, namespace, take
+from jaxmix.core.devices import on_cpu
 from jaxmix.core.flow import branch, each_lane, while_loop
 from jaxmix.data.blocks import bucket
 from jaxmix.em import partitions

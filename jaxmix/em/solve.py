@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmix.core.arrays import namespace, on_cpu, take
+from jaxmix.core.arrays import namespace, take
+from jaxmix.core.devices import is_eager, on_cpu, tuned
 from jaxmix.core.flow import while_loop
-from jaxmix.core.programs import compiled, is_eager
+from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.mesh import add_shards, join_shards, on_shards
 from jaxmix.data.resolution import floor_of
@@ -57,7 +58,7 @@ def _improve(problem: Problem, sample: Rows, plan: Plan) -> Mixture:
 
 def _in_stages(fn: Callable[..., T], problem: Problem, rows: Rows, plan: Plan) -> T:
     if not (on_cpu() and namespace(rows) is np and is_eager(problem)):
-        return whole_fit.sized(None)(fn, problem, rows, plan)
+        return tuned(lambda: whole_fit.sized(None)(fn, problem, rows, plan))
     with np.errstate(all="ignore"):  # as in compiled code, a bad value shows in the status
         return fn(problem, rows, plan)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import as_float_type, is_traced
+from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
 from jaxmix.data.convert import to_cells
@@ -24,6 +25,7 @@ from jaxmix.families.abilities.tuning import restricted
 from jaxmix.mixture import Mixture, map_estimates
 
 
+@follows_its_data
 def q_function(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) -> Array:
     """The objective of the M-step: Q = Σᵢ Σₖ γᵢₖ (log wₖ + log gₖ(xᵢ)).
 
@@ -42,6 +44,7 @@ def q_function(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None
     return _q_function(working, data.rows, _checked(resp, working, data), data.spread)
 
 
+@follows_its_data
 def m_step(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) -> Mixture:
     """The mixture that maximises `q_function` for these responsibilities (n, K).
 
@@ -57,6 +60,7 @@ def m_step(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) ->
     return _step(mixture, working, data, _checked(resp, working, data))
 
 
+@follows_its_data
 def em_step(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Mixture:
     """One iteration of plain EM: `m_step` at the mixture's own `responsibilities`.
 

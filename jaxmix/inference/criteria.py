@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, is_traced, namespace, placed
-from jaxmix.core.programs import compiled, is_eager
+from jaxmix.core.devices import follows_its_data, is_eager
+from jaxmix.core.programs import compiled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read_for
 from jaxmix.distribution.density import log_total, total
@@ -41,6 +42,7 @@ def n_parameters(mixture: Mixture) -> Any:
         return round(_count(mixture, tangents, np))
 
 
+@follows_its_data
 def aic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     """Akaike's criterion, 2 p - 2 log L, for p free parameters.
 
@@ -56,6 +58,7 @@ def aic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     return _criterion("aic", mixture, x, sample_weight)
 
 
+@follows_its_data
 def bic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     """The Bayesian criterion, p log n - 2 log L, where n is the total sample weight.
 
@@ -68,6 +71,7 @@ def bic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     return _criterion("bic", mixture, x, sample_weight)
 
 
+@follows_its_data
 def icl(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     """The integrated completed likelihood, BIC - 2 Σᵢ log maxₖ γᵢₖ, which penalises overlap too.
 

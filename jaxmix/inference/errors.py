@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxmix.core import text
 from jaxmix.core.arrays import Tree, eps, is_traced, take
+from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.mesh import Spread
@@ -98,6 +99,7 @@ class _Local(NamedTuple):
     flattest: Array  # the least eigenvalue of the information, scaled to a unit diagonal
 
 
+@follows_its_data
 def standard_errors(
     mixture: Mixture, x: Any, *, sample_weight: Any = None, labels: Any = None
 ) -> StandardErrors:

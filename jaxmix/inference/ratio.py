@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxmix.core.arguments import refuse_traced, whole_number
 from jaxmix.core.arrays import eps
+from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import Data, read
@@ -65,6 +66,7 @@ class RatioTest:
         )
 
 
+@follows_its_data
 def likelihood_ratio_test(
     family: Family,
     x: Any,
@@ -122,7 +124,7 @@ def likelihood_ratio_test(
     def jobs() -> Iterator[Job]:
         for replicate in range(n_boot):
             drawn = np.asarray(sample(fold(request.seed, replicate), null.mixture, n)[0])
-            simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)))
+            simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)), spread=None)
             yield from pair(as_histogram(simulated))
 
     fits = (outcome.fit for outcome in solve_each(jobs()))
@@ -149,9 +151,8 @@ def _read(family: Family, x: Any, sample_weight: Any, k: int) -> tuple[Data, int
             "Intervals cannot be simulated, since the censoring is unknown: use jm.bic"
         )
     data = read(family, x, sample_weight)
-    data = data._replace(rows=jax.device_get(data.rows), spread=None)
     refuse_too_little(data, k + 1)
-    if np.isnan(data.rows.x[data.rows.weight > 0]).any():
+    if data.form.kind and np.isnan(np.asarray(data.rows.x)[np.asarray(data.rows.weight) > 0]).any():
         raise ValueError("missing cells cannot be simulated: drop their rows, or use jm.bic")
     n = int(frequencies("likelihood_ratio_test", data).sum())
     if n > len(data.rows.x) and n * data.rows.x[0].size > _MOST_CELLS:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.core.arrays import Tree, take
+from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed
 from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little, reweighted
@@ -77,6 +78,7 @@ class Bootstrap:
         return f"Bootstrap replicates: {tally(self.status)}\n2.5%\n{lower!r}\n97.5%\n{upper!r}"
 
 
+@follows_its_data
 def bootstrap(
     mixture: Mixture,
     x: Any,

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmix.core import text
 from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
+from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.resolution import floor_of
@@ -80,6 +81,7 @@ class _Candidate(NamedTuple):
         return request.above(self.floor).job(data or self.data, self.k)
 
 
+@follows_its_data
 def select(
     families: Family | Sequence[Family],
     x: Any,

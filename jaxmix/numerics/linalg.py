@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmix.core.arrays import namespace, on_cpu
+from jaxmix.core.arrays import namespace
+from jaxmix.core.devices import on_cpu
 
 _TINY, _SMALL = 2, 8
 _THREADED_SOLVE, _THREADED_CHOLESKY = 32, 64  # the sizes from which OpenBLAS uses threads

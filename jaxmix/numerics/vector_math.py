@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.core.arrays import on_cpu
+from jaxmix.core.devices import on_cpu
 from jaxmix.numerics.special import polynomial
 
 _LOG_2 = math.log(2)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arguments import naming, numpy_generator, refuse_traced
-from jaxmix.core.arrays import eps, on_cpu, take
+from jaxmix.core.arrays import eps, take
+from jaxmix.core.devices import follows_its_data, on_cpu
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import accumulate, bucket, to_blocks
 from jaxmix.data.rows import checked
@@ -41,6 +42,7 @@ _FEWEST_ROWS = 4096
 Pass = Callable[[Mixture], Totals]
 
 
+@follows_its_data
 def fit_stream(
     family: Family,
     batches: Callable[[], Iterable[Any]],

@@ -1,5 +1,6 @@
 """What the estimators share. They hold NumPy arrays, and turn on 64-bit mode only while working."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmix as jm
 from jaxmix.core.arguments import whole_number
+from jaxmix.core.devices import platform
 from jaxmix.core.forks import refuse_if_forked
 from jaxmix.data.convert import Cells, is_frame, to_cells
 from jaxmix.data.kinds import Kind
@@ -61,12 +63,13 @@ class Estimator(DensityMixin, BaseEstimator):
         run = Runner(
             self._family(), form.given(table.values), sample_weight, self._stopping(n_rows)
         )
-        with jax.enable_x64(True):
+        with _widest_floats():
             rng = check_random_state(self.random_state)
             best = run(init=self.mixture_) if warm else self._search(run, rng)
         fit = best.fit
         assert fit.history is not None
         self._keep(fit.mixture.replace(columns=table.columns, categories=table.categories))
+        self.set_aside_ = fit.set_aside
         self.converged_, self.n_iter_ = bool(fit.converged), int(fit.n_iter)
         self.lower_bound_ = float(fit.log_likelihood) / n_rows
         self.lower_bounds_ = (fit.history.log_likelihood[1:] / n_rows).tolist()
@@ -112,7 +115,7 @@ class Estimator(DensityMixin, BaseEstimator):
             n = whole_number(n_samples, "n_samples", 1)
         except ValueError as error:
             raise ValueError(f"Invalid value for 'n_samples': {error}") from None
-        with jax.enable_x64(True):
+        with _widest_floats():
             key = draw_key(check_random_state(self.random_state))
             x, labels = map(np.asarray, jm.sample(key, self.mixture_, n))
         order = np.argsort(labels, kind="stable")
@@ -122,7 +125,7 @@ class Estimator(DensityMixin, BaseEstimator):
         """The number of free parameters, under the name that code for scikit-learn calls."""
         refuse_if_forked()
         check_is_fitted(self)
-        with jax.enable_x64(True):
+        with _widest_floats():
             return int(criteria.n_parameters(self.mixture_))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -151,7 +154,7 @@ class Estimator(DensityMixin, BaseEstimator):
             return self._read_rows(X, reset, least), Form()
         if len(vars(X)) == 1:
             return self._read_rows(next(iter(vars(X).values())), reset, least), Form(type(X))
-        with jax.enable_x64(True):
+        with _widest_floats():
             table = to_table(X)
         values = np.asarray(table.rows.x)
         if reset:  # plain rows are as wide as one field
@@ -186,10 +189,15 @@ class Estimator(DensityMixin, BaseEstimator):
         refuse_if_forked()
         check_is_fitted(self)
         table, form = self._read(X, reset=False)
-        with jax.enable_x64(True):
+        with _widest_floats():
             mixture = self.mixture_
             x = table.values.astype(np.result_type(table.values, mixture.weights), copy=False)
             return np.array(fn(mixture, form.given(x), **options))
+
+
+def _widest_floats() -> Any:
+    """Turn on 64-bit mode, except on a TPU, which lacks many of its operations."""
+    return contextlib.nullcontext() if platform() == "tpu" else jax.enable_x64(True)
 
 
 def draw_key(rng: np.random.RandomState) -> Any:

@@ -63,6 +63,7 @@ class GaussianMixture(Estimator):
         n_iter_: The passes in the best run.
         lower_bound_: The mean log-likelihood of a row under the fitted parameters.
         lower_bounds_: The same after each pass.
+        set_aside_: As in `jaxmix.Fit`: usually None.
 
     Example:
         >>> model = GaussianMixture().fit([[0.0, 1.0], [2.0, 0.0], [4.0, 5.0]])

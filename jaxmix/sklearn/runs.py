@@ -1,6 +1,5 @@
 """Fits of an estimator's rows, each of which holds its warnings back until it is the one kept."""
 
-import dataclasses
 import re
 import warnings
 from collections.abc import Iterable
@@ -19,12 +18,13 @@ from jaxmix.em.fit import fit_as_asked
 from jaxmix.em.request import Request
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
+from jaxmix.status import holding_warnings
 
-_USUAL_HISTORY = 2048  # entries
 _PLAIN_PASSES = 100  # the whole of a run in scikit-learn, by default
 # What `jaxmix.fit` calls things, and what an estimator does.
 _TERMS = {
     r"init=fit\.mixture": "warm_start=True",
+    r"init=fit\.set_aside": "the mixture `set_aside_` as the start",
     r" \(see fit\.collapsed\)": "",
     r"""(?<![\w'"-])k(?![\w'"-])""": "n_components",
 }
@@ -34,22 +34,15 @@ class Run(NamedTuple):
     """A fit of NumPy arrays, and the warnings that it gave."""
 
     fit: jm.Fit
-    held: list[warnings.WarningMessage]
+    held: list[str]
 
     def report(self, iterated: bool) -> None:
         """Warn the caller of `fit`. One who asked for no iteration expects no convergence."""
         converged = self.fit.status == jm.Status.CONVERGED
-        complaints = []
-        for one in self.held:
-            if converged or not issubclass(one.category, jm.FitWarning):
-                warnings.warn(one.message, stacklevel=3)
-            else:
-                complaints.append(str(one.message))
-        if iterated and not converged:
-            for text in complaints or [self.fit.message]:
-                for theirs, ours in _TERMS.items():
-                    text = re.sub(theirs, ours, text)
-                warnings.warn(text, ConvergenceWarning, stacklevel=3)
+        for text in self.held if converged or iterated else []:
+            for theirs, ours in _TERMS.items():
+                text = re.sub(theirs, ours, text)
+            warnings.warn(text, jm.FitWarning if converged else ConvergenceWarning, stacklevel=3)
 
 
 class Runner(NamedTuple):
@@ -65,7 +58,10 @@ class Runner(NamedTuple):
         request = Request.of(options)
         # An estimator is usually fitted again with other K, so those share faster code.
         request = request._replace(largest=8, repeats=8, at_least=(request.n_init or 1) > 1)
-        return self._run(request, k, options["progress"], _USUAL_HISTORY)
+        rows = self.x, k, self.sample_weight, None
+        with holding_warnings() as held:
+            fit = fit_as_asked(request, self.family, *rows, options["progress"])
+        return Run(jax.tree.map(np.array, fit), held)
 
     def cautiously(self, init: Mixture) -> Run:
         """A run that begins as plain EM. Jumps from a random start tend to starve a component."""
@@ -85,19 +81,6 @@ class Runner(NamedTuple):
         data = read(self.family, self.x, self.sample_weight, k=k)
         refuse_too_little(data, k, weighted=self.sample_weight is not None)
         return jax.tree.map(np.asarray, data.rows)
-
-    def _run(self, request: Request, k: int | None, progress: bool, entries: int) -> Run:
-        if progress:  # such a fit would make room for `max_iter` entries
-            request = request._replace(
-                options=dataclasses.replace(request.options, history=entries)
-            )
-        with warnings.catch_warnings(record=True) as held:
-            warnings.simplefilter("always", jm.FitWarning)
-            fit = fit_as_asked(request, self.family, self.x, k, self.sample_weight, None, progress)
-        fit = jax.tree.map(np.array, fit)
-        if progress and fit.n_iter >= entries and fit.status != jm.Status.INTERRUPTED:
-            return self._run(request, k, progress, 2 << int(fit.n_iter).bit_length())
-        return Run(fit, held)
 
 
 def best_of(runs: Iterable[Run]) -> tuple[int, Run]:

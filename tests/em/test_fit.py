@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from sklearn.mixture import GaussianMixture
 
 import jaxmix as jm
+from jaxmix.core import devices
 from jaxmix.em import progress
 from tests.tools import clusters, compilations, numbers, plain_em
 
@@ -209,9 +210,8 @@ def test_memory_holds_no_array_of_rows_by_components():
     assert program.compile().memory_analysis().temp_size_in_bytes < 3 * n * d * 8
 
 
-def test_the_accelerator_path_gives_the_same_fits_and_lowers(monkeypatch):
+def test_a_fit_lowered_for_an_accelerator_gets_its_tuning_and_gives_the_same_fits():
     xs = np.stack([clusters(s, [[0, 0, 0], [3, 2, 1]], [1, 0.6], 5003) for s in (0, 1)])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     batched = jax.jit(jax.vmap(lambda x: jm.fit(jm.MultivariateNormal(), x, 2)))
     exported = jax.export.export(batched, platforms=["cuda", "tpu"])(
         xs.astype(np.float32)
@@ -220,7 +220,11 @@ def test_the_accelerator_path_gives_the_same_fits_and_lowers(monkeypatch):
     assert "callback" not in exported
     assert "xf64>" not in exported
     assert exported.count("stablehlo.dot_general") == exported.count("[HIGHEST, HIGHEST]") > 0
-    for x, score in zip(xs, batched(xs).log_likelihood, strict=True):
+    assert "x2016x" not in exported  # and none of the CPU's
+    assert "x2016x" in batched.lower(xs.astype(np.float32)).as_text()
+    with devices.target("gpu"):
+        scores = batched(xs).log_likelihood
+    for x, score in zip(xs, scores, strict=True):
         peer = GaussianMixture(2, reg_covar=0, tol=1e-12, random_state=0).fit(x)
         assert score == pytest.approx(peer.score(x) * len(x), abs=1e-5)
 

@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import jaxmix as jm
+from jaxmix.core import devices
 from jaxmix.data.rows import read_for
 from jaxmix.em import loop, partitions, stages
 from jaxmix.em.cost import row_cost
@@ -81,10 +82,10 @@ def test_in_step_a_default_fit_makes_few_passes_in_sequence(monkeypatch):
         return advance(*arguments)
 
     monkeypatch.setattr(loop, "advance", counted)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    fit = jm.fit(jm.MultivariateNormal("VVV"), FAITHFUL, 3)
+    with devices.target("counting"):  # an accelerator, for which nothing is compiled yet
+        fit = jm.fit(FULL, FAITHFUL, 3)
     assert fit.log_likelihood > -1127.199  # mclust's
-    # One after another, 48 starts and their finalists take over 1,400 passes here.
+    # One after another, 48 starts and their finalists take over 1,300 passes here.
     assert 30 < len(passes) < 200
 
 

@@ -6,6 +6,7 @@ import math
 import re
 import sys
 import traceback
+import unittest.mock
 import warnings
 
 import jax
@@ -14,6 +15,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmix as jm
+from jaxmix.em.stages import Stages
 
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 FAMILY = jm.MultivariateNormal("diag")
@@ -197,6 +199,51 @@ def a_pass_exchanges_what_the_manual_says(layout):
         found = exchanges(lowered.compile().as_text())
         assert ("all-reduce", values) in found, found
         assert max(size for _, size in found) == 1 + k * (1 + d + d * d), found
+
+
+@contextlib.contextmanager
+def devices_that_ran():
+    """The devices that the runs of EM give their results on, in whichever thread."""
+    used, call = set(), Stages._call
+
+    def spy(stages, program, *arguments):
+        result = program.sized(stages._work)(*arguments)
+        used.update(*(a.devices() for a in jax.tree.leaves(result)))
+        return call(stages, program, *arguments)
+
+    with unittest.mock.patch.object(Stages, "_call", spy):
+        yield used
+
+
+def work_follows_committed_data(_):
+    second = jax.devices()[1]
+    x = jax.device_put(X, second)
+    with devices_that_ran() as used:
+        fitted = jm.fit(FAMILY, x, 2)
+        stack = jm.fit_many(FAMILY, jax.device_put(np.stack([X, X]), second), 2)
+        best = jm.select(FAMILY, x, [1, 2]).best
+    assert used == {second}
+    calls = jm.predict, jm.log_prob, jm.responsibilities, jm.log_likelihood, jm.bic, jm.em_step
+    results = [fitted, stack, *(call(start(), x) for call in calls)]
+    results += [jm.sample(jax.random.key(0), fitted.mixture, 3), jm.mean(fitted.mixture)]
+    assert all(a.committed and a.devices() == {second} for a in jax.tree.leaves(results))
+    assert best.log_likelihood.devices() == {second}
+    assert_close(fitted, jm.fit(FAMILY, X, 2))
+
+
+def work_follows_the_default_device(_):
+    third = jax.devices()[2]
+    with jax.default_device(third), devices_that_ran() as used:
+        results = jm.fit_many(FAMILY, [X, X, X], 2), jm.fit_stream(FAMILY, lambda: [X], 2)
+    assert used.union(*(a.devices() for a in jax.tree.leaves(results))) == {third}
+
+
+def the_floor_and_rare_rows_are_those_of_one_device(layout):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(0, 1, (50_000, 2)), rng.normal(6, 1, (49_900, 2)), np.full((100, 2), 30)]
+    with pytest.warns(jm.FitWarning, match=r"100 rows on the value \[30, 30\]"):
+        mixture = layout.run(lambda x: jm.fit(FAMILY, x, 3), x.round(1)).mixture
+    np.testing.assert_allclose(mixture.params.cov[2], 0.1**2 / 12, 1e-6)
 
 
 def main(jobs):

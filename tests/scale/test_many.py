@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxmix as jm
+from jaxmix.core import devices
 from jaxmix.core.arrays import take
 from jaxmix.em import batch
 from tests.tools import clusters, numbers
@@ -32,8 +33,7 @@ def test_where_lanes_run_in_step_only_the_slow_ones_run_long(monkeypatch):
         return solve_stacked(jobs, budget)
 
     datasets = np.stack([clusters(0, [-1, gap], [1, 1], 101) for gap in (6, 1, 7, 8)])
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
+    with monkeypatch.context() as patch, devices.target("gpu"):
         patch.setattr(batch, "_solve_stacked", spy)
         fits = jm.fit_many(jm.Normal(), datasets, init=START, accelerate=False)
     assert rounds[0] == (4, 128)

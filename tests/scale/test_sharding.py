@@ -18,6 +18,9 @@ USUAL = [
     "eager_fit:explicit-grid",
     "bad_rows_are_named:explicit",
     "evaluation:explicit",
+    "work_follows_committed_data:auto",
+    "work_follows_the_default_device:auto",
+    "the_floor_and_rare_rows_are_those_of_one_device:auto",
     "only_statistics_are_exchanged:auto",
     "only_a_bounded_sample_is_gathered:explicit-set",
 ]
