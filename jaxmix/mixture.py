@@ -27,8 +27,8 @@ class Mixture:
         family: The kind of component.
         weights: The components' weights (K,). A component of weight zero takes no part.
         params: Their parameters, each with a leading K axis.
-        columns: The names of the columns, if it was fitted to a data frame.
-        categories: For each of those columns, the text categories that its codes stand for.
+        columns: The labels of the columns as text, if it was fitted to a data frame.
+        categories: For each column, the texts that its codes stand for, or None for numbers.
     """
 
     family: Family
@@ -103,7 +103,8 @@ class Mixture:
     def __repr__(self) -> str:
         if not text.printable(self) or self.weights.ndim != 1:
             return f"Mixture({self.family}, weights={self.weights!r}, params={self.params!r})"
-        table = summary.components(self.family, self.weights, self.params, self.columns)
+        names = self.columns, self.categories
+        table = summary.components(self.family, self.weights, self.params, *names)
         return f"Mixture of {len(self.weights)} {self.family}\n{table}"
 
 

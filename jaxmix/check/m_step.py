@@ -16,7 +16,7 @@ from jaxmix.core.arrays import ratio
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.frequencies import refuse_too_little
-from jaxmix.data.rows import Data, read
+from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart
 from jaxmix.distribution.density import block_responsibilities
@@ -67,7 +67,7 @@ class Check:
         return f"the formula is wrong: its {self.parameter} does not maximise Q"
 
     def __bool__(self) -> bool:
-        return self.ok
+        return bool(self.ok)
 
     def __repr__(self) -> str:
         names = ["gradient", "q_gap", "distance", "is_maximum"]
@@ -111,11 +111,11 @@ def check_m_step(
     refuse_traced("check_m_step", family, x, sample_weight, key)
     rng = numpy_generator(key)
     with jax.enable_x64(True):
-        data = read(family, x, sample_weight)
+        data = read(family, x, sample_weight, warns=False)
         refuse_too_little(data, k)
         rows = Rows(*(np.asarray(a, np.float64) for a in data.rows[:2]))
         start, resp = _soft_partition(data.family, rows, rng.random(k))
-        start, weighted = start.replace(family=family), resp * rows.weight[:, None]
+        start, weighted = as_asked(start, family, data), resp * rows.weight[:, None]
         x = data.form.given(rows.x)
         proposed = m_step(start, x, resp, sample_weight=rows.weight)
         if update is not None:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmix.core.arrays import is_traced, x64_enabled
+from jaxmix.data import text
+from jaxmix.data.text import Categories, Column
 from jaxmix.status import warn
-
-Categories = tuple[str, ...] | None
 
 _PROBE = 128  # rows; among so few, values merge only if floats are coarse beside their spread
 # Not real numbers, though they may have `__float__`.
@@ -20,36 +20,56 @@ _NOT_REAL = (str, bytes, np.datetime64, np.timedelta64, np.complexfloating)
 
 
 class Cells(NamedTuple):
-    """An array, and for a data frame its column names and text categories."""
+    """An array, and what its container says of the columns.
+
+    Attributes:
+        values: The numbers and codes.
+        columns: A data frame's column labels as text, unless they only number the columns.
+        categories: For each column of text, what its codes stand for.
+        declared: The columns whose type lists their categories.
+        numbered: Whether the labels are 0, 1, 2 and so on.
+    """
 
     values: Any
     columns: tuple[str, ...] | None = None
     categories: tuple[Categories, ...] | None = None
+    declared: tuple[int, ...] = ()
+    numbered: bool = False
 
 
-def to_cells(x: Any, name: str = "x", categories: tuple[Categories, ...] | None = None) -> Cells:
+def to_cells(x: Any, name: str = "x") -> Cells:
     """Read numbers, with NaN for masked and null cells. JAX arrays stay on their devices.
 
-    Text categories become codes: those of `categories` where it is given, else their own.
+    Text becomes codes of its own, which mean nothing without the categories beside them.
     """
     if isinstance(x, jax.Array):
         _refuse_unless_numeric(x.dtype, name)
         return Cells(x)
     if is_frame(x):
-        return _frame(x, name, categories)
+        return _frame(x, name)
     if isinstance(x, list | tuple) and x and is_traced(x[0], x[-1]):
         return Cells(jnp.asarray(x))
     if hasattr(x, "toarray"):
         raise TypeError(f"{name} is sparse: pass {name}.toarray()")
     if np.ma.isMaskedArray(x):
-        values = _numbers(x.filled(0) if x.dtype == object else x.data, name)
-        return Cells(np.where(np.ma.getmaskarray(x), np.nan, values))
-    return Cells(_numbers(x, name))
+        if x.dtype.kind in "OUT":
+            return _array(np.where(np.ma.getmaskarray(x), np.nan, x.data.astype(object)), name)
+        return Cells(np.where(np.ma.getmaskarray(x), np.nan, _array(x.data, name).values))
+    return _array(x, name)
+
+
+def to_numbers(x: Any, name: str) -> Any:
+    """`to_cells` for an argument that text cannot stand for."""
+    cells = to_cells(x, name)
+    if cells.categories:
+        shown = reprlib.repr(next(filter(None, cells.categories)))
+        raise TypeError(f"{name} must hold numbers, not text such as {shown}")
+    return cells.values
 
 
 def is_frame(x: Any) -> bool:
     """Whether this is a frame or a column of pandas or polars."""
-    return _library(x) is not None
+    return library_of(x) is not None
 
 
 def float_type(values: Any) -> np.dtype:
@@ -97,45 +117,76 @@ def _merges(values: np.ndarray, rounded: np.ndarray) -> bool:
     return bool(np.any(distinct(rounded) < 0.75 * distinct(values)))
 
 
-def _numbers(x: Any, name: str) -> np.ndarray:
+def _array(x: Any, name: str) -> Cells:
+    if isinstance(x, list | tuple) and x and _is_narrow_tensor(x[0]):
+        x = [row.float() if _is_narrow_tensor(row) else row for row in x]
     try:
-        values = np.asarray(x)
+        values = np.asarray(x.float() if _is_narrow_tensor(x) else x)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of one length") from error
-    if values.dtype.kind == "U" and isinstance(x, list | tuple):
-        values = np.asarray(x, object)  # one word makes text of every cell; find that word
-    if values.dtype == object:
-        cells = [_number(cell, index, name) for index, cell in np.ndenumerate(values)]
-        return np.array(cells, np.float64).reshape(values.shape)
-    _refuse_unless_numeric(values.dtype, name)
-    return values
+    if values.dtype.kind in "UT":
+        values = np.asarray(x, object)  # in a list, one word would make text of every cell
+    if values.dtype != object:
+        _refuse_unless_numeric(values.dtype, name)
+        return Cells(values)
+    if values.ndim == 1:
+        return _joined([_objects(values.tolist(), name)], whole=False)
+    if values.ndim == 2 and values.size:
+        columns = enumerate(values.T.tolist())
+        return _joined([_objects(own, f"column {j} of {name}") for j, own in columns], whole=True)
+    return Cells(np.array([_number(cell, name) for cell in values.flat]).reshape(values.shape))
 
 
-def _number(cell: Any, index: tuple[int, ...], name: str) -> float:
-    if cell is None or type(cell).__name__ == "NAType":
+def _is_narrow_tensor(x: Any) -> bool:
+    """Whether this is a torch tensor of a float type that NumPy lacks, and float32 holds."""
+    return hasattr(x, "float") and any(
+        kind in str(getattr(x, "dtype", "")) for kind in ("bfloat16", "float8")
+    )
+
+
+def _objects(cells: list[Any], label: str) -> Column:
+    if any(isinstance(cell, str) and cell.strip() for cell in cells):
+        return text.from_text(cells, label)
+    numbers = [np.nan if isinstance(cell, str) else _number(cell, label) for cell in cells]
+    return Column(np.array(numbers, np.float64))
+
+
+def _joined(columns: list[Column], whole: bool) -> Cells:
+    arrays, categories = [c.values for c in columns], tuple(c.categories or None for c in columns)
+    if any(a.dtype != np.float32 for a in arrays):
+        arrays = [a.astype(np.float64, copy=False) for a in arrays]
+    return Cells(
+        np.column_stack(arrays) if whole else arrays[0],
+        categories=categories if any(categories) else None,
+        declared=tuple(j for j, column in enumerate(columns) if column.declared),
+    )
+
+
+def _number(cell: Any, label: str) -> float:
+    if text.is_null(cell):
         return np.nan
     if isinstance(cell, _NOT_REAL) or not hasattr(cell, "__float__"):
-        where = f"column {index[1]} of {name}" if len(index) > 1 else name
         shown = f"{type(cell).__name__}: {reprlib.repr(cell)}"
-        raise TypeError(f"{where} must hold numbers, not {shown}")
+        raise TypeError(f"{label} must hold numbers, not {shown}")
     return float(cell)
 
 
 def _refuse_unless_numeric(dtype: Any, name: str) -> None:
     numeric = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
     if dtype.kind in "mM" or not numeric:
-        kinds = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        kinds = {"S": "bytes", "M": "dates", "m": "durations"}
         raise TypeError(f"{name} must hold real numbers, not {kinds.get(dtype.kind, dtype)}")
 
 
-def _library(x: Any) -> str | None:
+def library_of(x: Any) -> str | None:
+    """`"pandas"` or `"polars"`, if this is one of their objects."""
     packages = (cls.__module__.partition(".")[0] for cls in type(x).__mro__)
     return next((package for package in packages if package in ("pandas", "polars")), None)
 
 
 def _series(x: Any, name: str) -> tuple[list[Any], bool]:
     """The columns, and whether they make a whole frame."""
-    if _library(x) == "pandas":
+    if library_of(x) == "pandas":
         whole = getattr(x, "ndim", 1) == 2
         return [s for _, s in x.items()] if whole else [sys.modules["pandas"].Series(x)], whole
     if hasattr(x, "collect"):
@@ -143,65 +194,63 @@ def _series(x: Any, name: str) -> tuple[list[Any], bool]:
     return (x.get_columns(), True) if hasattr(x, "get_columns") else ([x], False)
 
 
-def _frame(x: Any, name: str, known: tuple[Categories, ...] | None) -> Cells:
+def _frame(x: Any, name: str) -> Cells:
     series, whole = _series(x, name)
     if not series:
         raise ValueError(f"{name} has no columns")
-    read = _pandas_column if _library(x) == "pandas" else _polars_column
-    arrays, categories = [], []
-    for j, column in enumerate(series):
-        label = name if column.name in (None, "") else f"column {column.name!r} of {name}"
-        values, own = read(column, label)
-        if own is not None and known is not None and j < len(known) and (fitted := known[j]):
-            values, own = _recode(values, own, fitted, label), fitted
-        arrays.append(values)
-        categories.append(own)
-    named = all(isinstance(column.name, str) and column.name for column in series)
-    if any(a.dtype != np.float32 for a in arrays):
-        arrays = [a.astype(np.float64, copy=False) for a in arrays]
-    return Cells(
-        np.column_stack(arrays) if whole else arrays[0],
-        tuple(column.name for column in series) if named else None,
-        tuple(categories) if any(categories) else None,
-    )
+    read = _pandas_column if library_of(x) == "pandas" else _polars_column
+    labels = [column.name for column in series]
+    names = tuple(map(str, labels))
+    where = [
+        name if label is None or not own else f"column {label!r} of {name}"
+        for label, own in zip(labels, names, strict=True)
+    ]
+    worded = all(isinstance(label, str) and label for label in labels)
+    numbered = not worded and names == numbering(len(names))
+    named = worded or (len(names) > 1 and not numbered)
+    cells = _joined(list(map(read, series, where)), whole)
+    return cells._replace(columns=names if named else None, numbered=numbered)
 
 
-def _pandas_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
+def numbering(d: int) -> tuple[str, ...]:
+    """The labels of d columns that have no names."""
+    return tuple(map(str, range(d)))
+
+
+def _pandas_column(column: Any, label: str) -> Column:
     if column.dtype.name == "category":
         codes, levels = column.cat.codes.to_numpy(), column.cat.categories.infer_objects()
         if levels.dtype.kind in "biuf":  # numbers stand for themselves; a null's code is -1
-            return np.append(levels.to_numpy(np.float64), np.nan)[codes], None
-        return np.where(codes < 0, np.nan, codes), tuple(map(str, levels))
+            return Column(np.append(levels.to_numpy(np.float64), np.nan)[codes])
+        return Column(np.where(codes < 0, np.nan, codes), tuple(map(str, levels)), declared=True)
     if column.dtype.kind in "biuf":
         single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) <= 4
-        return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan), None
-    if column.dtype != object:
+        return Column(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
+    if column.dtype == object:
+        return _objects(np.where(column.isna(), np.nan, column.to_numpy()).tolist(), label)
+    if not sys.modules["pandas"].api.types.is_string_dtype(column.dtype):
         raise TypeError(_not_numeric(label, column.dtype))
-    return _numbers(np.where(column.isna(), None, column.to_numpy()), label), None
+    codes, levels = column.factorize()
+    distinct = _objects([*levels, None], label)
+    return distinct._replace(values=distinct.values[codes])
 
 
-def _polars_column(column: Any, label: str) -> tuple[np.ndarray, Categories]:
+def _polars_column(column: Any, label: str) -> Column:
     kind = str(column.dtype.base_type())
-    if kind in ("Enum", "Categorical"):
+    if kind in ("Enum", "Categorical", "String"):
         # A Categorical's own codes depend on what else the process has seen.
         seen = column.drop_nulls().unique().to_list()
-        categories = tuple(column.dtype.categories if kind == "Enum" else sorted(seen))
+        found = text.answers(seen) if kind == "String" else sorted(seen)
+        categories = tuple(column.dtype.categories if kind == "Enum" else found)
+        if not categories:
+            return Column(np.full(len(column), np.nan))
         codes = {category: float(code) for code, category in enumerate(categories)}
         coded = column.cast(str).replace_strict(codes, default=None)
-        return coded.cast(float).to_numpy(), categories
+        return Column(coded.cast(float).to_numpy(), categories, declared=kind == "Enum")
     if not (column.dtype.is_numeric() or kind in ("Boolean", "Null")):
         raise TypeError(_not_numeric(label, column.dtype))
-    return (column if kind == "Float32" else column.cast(float)).to_numpy(), None
+    return Column((column if kind == "Float32" else column.cast(float)).to_numpy())
 
 
 def _not_numeric(label: str, dtype: Any) -> str:
-    return f"{label} has type {dtype}: drop it, convert it to numbers, or make it categorical"
-
-
-def _recode(codes: np.ndarray, own: tuple[str, ...], fitted: tuple[str, ...], label: str) -> Any:
-    recoded = codes.copy()
-    for code in np.unique(codes[~np.isnan(codes)]).astype(int):
-        if own[code] not in fitted:
-            raise ValueError(f"{label} has the category {own[code]!r}, which the fit never saw")
-        recoded[codes == code] = fitted.index(own[code])
-    return recoded
+    return f"{label} has type {dtype}: drop it, or convert it to numbers or text"

@@ -33,7 +33,7 @@ def _adapted(family: Family, adapters: _Adapters) -> Family:
     if isinstance(family, Fixed):
         return family.around(_adapted(family.family, adapters))
     if isinstance(family, Composite):
-        return type(family)(*(_adapted(part, adapters) for part in family.families))
+        return family.around(_adapted(part, adapters) for part in family.families)
     return next(wrap for kind, wrap in adapters.items() if isinstance(family, kind))(family)
 
 

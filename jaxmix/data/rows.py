@@ -7,10 +7,13 @@ import jax
 import numpy as np
 
 from jaxmix.core.arrays import as_float_type, is_traced
-from jaxmix.data.convert import Categories
+from jaxmix.data.categories import Census, recoded, refuse_text
+from jaxmix.data.column_families import Found, categoricals, innermost, with_categories
+from jaxmix.data.convert import Cells, numbering
 from jaxmix.data.kinds import Missing
 from jaxmix.data.mesh import Spread, first_true, spread_of
 from jaxmix.data.table import Form, Rows, Table, to_table
+from jaxmix.data.text import Categories
 from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, check_mixture
@@ -26,6 +29,7 @@ class Data(NamedTuple):
         spread: How the rows are sharded, if they are.
         columns: The names of a data frame's columns.
         categories: Their text categories.
+        found: For each column, the family that `Categorical()` stands for.
     """
 
     family: Family
@@ -34,6 +38,7 @@ class Data(NamedTuple):
     spread: Spread | None
     columns: tuple[str, ...] | None
     categories: tuple[Categories, ...] | None
+    found: Found = ()
 
     @property
     def on_host(self) -> bool:
@@ -50,6 +55,8 @@ def read(
     k: int = 0,
     like: Mixture | None = None,
     in_support: bool = True,
+    fitting: bool = True,
+    warns: bool = True,
 ) -> Data:
     """Convert and check a caller's data. Values are checked only where they are concrete.
 
@@ -61,31 +68,50 @@ def read(
         k: The number of components, which bounds the labels.
         like: A mixture whose columns the data must have.
         in_support: Whether a finite row outside the family's domain is an error.
+        fitting: Whether the result is a mixture that records the data's categories.
+        warns: Whether these are all the rows of a fit, so that odd categories draw a warning.
     """
-    known, ends = like.categories if like else None, checking.open_ends(family)
-    return checked(family, to_table(x, sample_weight, labels, known, ends), k, like, in_support)
+    table = to_table(x, sample_weight, labels, checking.open_ends(family))
+    census = Census(family, like, fitting)
+    census.add(suited(family, table, like))
+    family, categories = census.settle()
+    data = checked(family, recoded(table, categories), k, like, in_support)
+    if warns and fitting:
+        census.warn()
+    return data._replace(found=census.found)
+
+
+def suited(family: Family, table: Table, like: Mixture | None = None) -> Table:
+    """A table in the family's shape. Raise unless its columns suit the family and `like`."""
+    if table.rows.x.size == 0:
+        raise ValueError(f"x has no {'columns' if len(table.rows.x) else 'rows'}")
+    if table.form.widths:
+        return table
+    table = table._replace(rows=table.rows._replace(x=_shaped(family, table.rows.x)))
+    if like is not None:
+        _match_columns(like, table)
+    checking.check_shape(family, table.rows.x.shape[1:])
+    # Where a mixture names its categories, it has said that those numbers are codes.
+    known = enumerate(like.categories or () if like else ())
+    named = {j for j, names in known if names and categoricals(family, j)}
+    unnamed = tuple(None if j in named else own for j, own in enumerate(table.categories or ()))
+    refuse_text(family, table.columns, unnamed)
+    return table
 
 
 def checked(
     family: Family, table: Table, k: int = 0, like: Mixture | None = None, in_support: bool = True
 ) -> Data:
-    """`read`, from a table."""
-    rows, form, columns, categories = table
-    if rows.x.size == 0:
-        raise ValueError(f"x has no {'columns' if len(rows.x) else 'rows'}")
-    if not form.widths:
-        rows = rows._replace(x=_shaped(family, rows.x))
-        if like is not None:
-            _match_columns(like, rows.x, columns)
-        checking.check_shape(family, rows.x.shape[1:])
-        refuse_text(family, columns, categories)
+    """`read`, from a table whose categories are settled."""
+    rows, form = suited(family, table._replace(categories=None), like)[:2]
     with jax.ensure_compile_time_eval():
         if not form.kind and not is_traced(rows.x) and _has_nan(rows):
             form = Form(Missing)
         family = form.kind.adapt(family, form.widths) if form.kind else family
         if not is_traced(rows):
             _refuse_faults(family, rows, k, in_support)
-    return Data(as_float_type(family, rows.x.dtype), rows, form, spread_of(rows.x), *table[2:])
+    names = table.columns, table.categories
+    return Data(as_float_type(family, rows.x.dtype), rows, form, spread_of(rows.x), *names)
 
 
 def read_for(
@@ -93,7 +119,7 @@ def read_for(
 ) -> tuple[Mixture, Data]:
     """`read` data for a mixture, and return the mixture in the form that works on that data."""
     check_mixture(mixture)
-    k = len(mixture.weights)
+    k, options = len(mixture.weights), {"fitting": False} | options
     data = read(mixture.family, x, sample_weight, labels, k=k, like=mixture, **options)
     working = Mixture(data.family, mixture.weights, mixture.params)
     if data.on_host and not is_traced(working):
@@ -101,27 +127,25 @@ def read_for(
     return working.astype(data.rows.x.dtype), data
 
 
-def refuse_text(
-    family: Family, columns: Any, categories: tuple[Categories, ...] | None, name: str = "x"
-) -> None:
-    """Raise `TypeError` if the codes of text categories would be fitted as measurements."""
-    for j, own in enumerate(categories or ()):
-        if own and not checking.is_discrete(family, j):
-            raise TypeError(
-                f"column {columns[j] if columns else j!r} of {name} holds text categories, which "
-                f"{family} cannot fit: drop it, or give it jm.Categorical in jm.Independent"
-            )
+def coded_like(mixture: Mixture, cells: Cells) -> Cells:
+    """Rows (n, d) of floats, with their labels checked and their text in a mixture's codes."""
+    table = Table(Rows(cells.values, np.ones(len(cells.values))), Form(), *cells[1:])
+    census = Census(mixture.family, mixture, fitting=False)
+    census.add(suited(mixture.family, table, mixture))
+    table = recoded(table, census.settle()[1])
+    return cells._replace(values=table.rows.x, categories=table.categories)
 
 
 def as_asked(mixture: Mixture, family: Family | None, data: Data) -> Mixture:
     """A fitted mixture with the caller's own family, and the names of the data's columns."""
+    family = family and with_categories(family, data.found)
     return mixture.replace(family=family, columns=data.columns, categories=data.categories)
 
 
 def named_after(mixture: Mixture, data: Data) -> Mixture:
     """A mixture that has no column names or categories yet takes the data's."""
     return mixture.replace(
-        columns=mixture.columns or data.columns, categories=mixture.categories or data.categories
+        columns=mixture.columns or data.columns, categories=data.categories or mixture.categories
     )
 
 
@@ -151,16 +175,30 @@ def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None
         if bad.any():
             row = first_true(bad)
             shown = values[row] if isinstance(values, np.ndarray) else "invalid"
-            raise ValueError(f"row {row} of {name} is {shown}: {_rule(name, family, k)}")
+            raise ValueError(f"row {row} of {name} is {shown}: {_rule(name, family, k, shown)}")
 
 
-def _rule(name: str, family: Family, k: int) -> str:
+def _rule(name: str, family: Family, k: int, row: Any) -> str:
     if name == "sample_weight":
         return "weights must be finite and not negative. Use 0 to leave a row out"
     if name == "labels":
         return f"labels must be whole numbers from 0 to {k - 1}, or -1 where unknown"
     remedy = "Drop the row, give it sample_weight 0, or use another family"
+    if isinstance(row, np.ndarray | np.floating) and (end := _open_end(family, row)):
+        remedy += (
+            f". If values of exactly {end[0]:g} are real, give them a component of their own, as "
+            f"in jm.Heterogeneous(jm.PointMass({end[0]:g}), ...) around {end[1]}"
+        )
     return f"{checking.requirement(family)}. {remedy}"
+
+
+def _open_end(family: Family, row: Any) -> tuple[float, Family] | None:
+    """A cell that lies on an end which its family's rows cannot reach, and that family."""
+    cells = np.ravel(row).tolist()
+    if not family.row_ndim and len(set(cells)) > 1:  # the bounds of an interval
+        return None
+    pairs = ((cell, part) for j, cell in enumerate(cells) for part in innermost(family, j))
+    return next(((cell, part) for cell, part in pairs if cell in checking.open_ends(part)), None)
 
 
 def _has_nan(rows: Rows) -> bool:
@@ -182,9 +220,10 @@ def _shaped(family: Family, values: Any) -> Any:
     return values
 
 
-def _match_columns(mixture: Mixture, values: Any, columns: tuple[str, ...] | None) -> None:
-    width = slicing.width(mixture.family, mixture.params)
-    if width is not None and values.shape[1:] != (width,):
-        raise ValueError(f"the mixture has {width} columns, but x has shape {values.shape}")
-    if columns and mixture.columns and len(columns) > 1 and columns != mixture.columns:
-        raise ValueError(f"the mixture has the columns {mixture.columns}, but x has {columns}")
+def _match_columns(mixture: Mixture, table: Table) -> None:
+    width, shape = slicing.width(mixture.family, mixture.params), table.rows.x.shape
+    if width is not None and shape[1:] != (width,):
+        raise ValueError(f"the mixture has {width} columns, but x has shape {shape}")
+    if table.disagrees_with(mixture.columns):
+        own, other = (c or numbering(table.rows.width) for c in (mixture.columns, table.columns))
+        raise ValueError(f"the mixture has the columns {own}, but x has {other}")

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxmix.core.arrays import is_traced, namespace
-from jaxmix.data.convert import Categories, float_type, to_cells, to_float
+from jaxmix.data.convert import Cells, float_type, numbering, to_cells, to_float, to_numbers
 from jaxmix.data.kinds import Kind
 from jaxmix.data.mesh import ones_beside, spread_of
+from jaxmix.data.text import Categories
 
 _MOST_FETCHED = 2**20  # cells; so few are quicker to copy from an accelerator than to check there
 
@@ -42,40 +43,47 @@ class Form(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Rows that no family has checked, and a data frame's column names and text categories."""
+    """Rows that no family has checked, and what `Cells` says of their columns."""
 
     rows: Rows
     form: Form
     columns: tuple[str, ...] | None
     categories: tuple[Categories, ...] | None
+    declared: tuple[int, ...] = ()
+    numbered: bool = False
+
+    def disagrees_with(self, columns: tuple[str, ...] | None) -> bool:
+        """Whether the labels are other names, or the same labels in another order."""
+        if self.rows.width == 1 or not (self.columns or self.numbered):
+            return False
+        if self.columns and columns:
+            return self.columns != columns
+        own, other = (names or numbering(self.rows.width) for names in (self.columns, columns))
+        return own != other and sorted(own) == sorted(other)
 
 
 def to_table(
-    x: Any,
-    sample_weight: Any = None,
-    labels: Any = None,
-    categories: tuple[Categories, ...] | None = None,
-    ends: Iterable[float] = (),
+    x: Any, sample_weight: Any = None, labels: Any = None, ends: Iterable[float] = ()
 ) -> Table:
-    """Convert a caller's arguments. `categories` are `to_cells`' and `ends` are `to_float`'s."""
+    """Convert a caller's arguments. `ends` are `to_float`'s."""
     kind, fields = (type(x), vars(x)) if isinstance(x, Kind) else (None, {"x": x})
     if len(fields) == 1:
-        values, columns, categories = to_cells(next(iter(fields.values())), "x", categories)
-        values, form = _floats(values, "x", ends), Form(kind)
+        cells = to_cells(next(iter(fields.values())), "x")
+        values, form = _floats(cells.values, "x", ends), Form(kind)
     else:
-        parts = [_floats(to_cells(field, name).values, name) for name, field in fields.items()]
+        parts = [_floats(to_numbers(field, name), name) for name, field in fields.items()]
         if len({len(part) for part in parts}) > 1:
             lengths = " and ".join(str(part.shape) for part in parts)
             raise ValueError(f"{' and '.join(fields)} must have one length, not shapes {lengths}")
         parts = [part if part.ndim == 2 else part[:, None] for part in parts]
-        values, columns, categories = namespace(parts).concatenate(parts, 1), None, None
+        values, cells = namespace(parts).concatenate(parts, 1), Cells(None)
         form = Form(kind, tuple(part.shape[1] for part in parts))
     weight = _per_row(sample_weight, "sample_weight", values)
     if weight is None:
         weight = ones_beside(values, spread_of(values))
-    return Table(
-        Rows(values, weight, _per_row(labels, "labels", values)), form, columns, categories
-    )
+    if labels is not None and (coded := to_cells(labels, "labels")).declared:
+        labels = coded.values  # a type that lists its categories numbers the components
+    return Table(Rows(values, weight, _per_row(labels, "labels", values)), form, *cells[1:])
 
 
 def _floats(values: Any, name: str, ends: Iterable[float] = ()) -> Any:
@@ -89,7 +97,7 @@ def _per_row(given: Any, name: str, x: Any) -> Any:
     """One number (n,) for each row of `x`, in its float type."""
     if given is None:
         return None
-    array = _to_host(to_cells(given, name).values)
+    array = _to_host(to_numbers(given, name))
     if array.shape != (len(x),):
         raise ValueError(f"{name} must have shape ({len(x)},) to match x, not {array.shape}")
     with np.errstate(over="ignore"):

@@ -11,11 +11,13 @@ from jax import Array
 from jaxmix.core import arrays
 from jaxmix.core.arrays import Tree, along, choose, eps, is_traced, placed, safe_log, take
 from jaxmix.core.programs import compiled
-from jaxmix.data.convert import float_type, to_cells, to_float, warn_of_rounding
+from jaxmix.data.column_families import categoricals, outcomes
+from jaxmix.data.convert import float_type, to_cells, to_float, to_numbers, warn_of_rounding
 from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.restore import in_own_names
 from jaxmix.data.rows import read_for
 from jaxmix.data.table import Rows
-from jaxmix.distribution.density import block_responsibilities, each_row, log_total
+from jaxmix.distribution.density import block_joint, block_responsibilities, each_row, log_total
 from jaxmix.distribution.evaluate import checked_responsibilities, responsibilities
 from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family, UndefinedError
@@ -53,7 +55,7 @@ def quantile(mixture: Mixture, p: Any) -> Array:
     """
     mixture, levels = _univariate(mixture, p, "p")
     if not is_traced(levels):
-        _check_levels(np.asarray(to_cells(p, "p").values, np.float64), np.asarray(levels))
+        _check_levels(np.asarray(to_numbers(p, "p"), np.float64), np.asarray(levels))
     return _quantile(mixture, levels)
 
 
@@ -125,11 +127,15 @@ def conditional(mixture: Mixture, columns: Any, values: Any) -> Mixture:
     return _on_columns(mixture, others, family, params).replace(weights=weights)
 
 
-def impute(mixture: Mixture, x: Any) -> Array:
+def impute(mixture: Mixture, x: Any) -> Any:
     """`x` with each NaN replaced by its conditional mean, given the rest of its row.
 
-    The other cells come back unchanged, but for rounding to float32 if 64-bit mode is off. Traced
-    data needs no `Missing` wrapper here.
+    A column of text, or one with a `Categorical` family, gets its likeliest category instead. The
+    other cells come back unchanged, but for rounding to float32 if 64-bit mode is off. Traced data
+    needs no `Missing` wrapper here.
+
+    Returns:
+        An array of floats. If `x` has text, a frame or a column like `x`, or an array of objects.
 
     Example:
         >>> mixture = jm.Mixture.create(jm.Poisson(), [0.25, 0.75], rate=[2, 6])
@@ -139,9 +145,13 @@ def impute(mixture: Mixture, x: Any) -> Array:
     if isinstance(x, Intervals):
         raise TypeError("impute fills in NaN cells, and does not take Intervals")
     x = x if isinstance(x, Missing) else Missing(x)
-    filled = each_row(_impute, *read_for(mixture, x))
+    working, data = read_for(mixture, x)
+    filled = each_row(_impute, working, data)
     if not is_traced(filled) and np.isnan(filled).any():
         responsibilities(mixture, x)  # names the row, if the cause is one that has no density
+    text = data.categories and not is_traced(filled)
+    if text and (named := in_own_names(x.x, filled, data.categories or ())) is not None:
+        return named
     return placed(filled.reshape(np.shape(x.x) if hasattr(x.x, "shape") else filled.shape))
 
 
@@ -153,7 +163,9 @@ def _univariate(mixture: Mixture, values: Any, name: str) -> tuple[Mixture, Any]
         )
     if isinstance(values, int | float):  # a Python number has no float type of its own
         return mixture, np.asarray(values, mixture.weights.dtype)
-    values = to_cells(values, name).values
+    if name == "x" and to_cells(values).categories:
+        values = read_for(mixture, values)[1].rows.x.reshape(np.shape(values))
+    values = to_numbers(values, name)
     return mixture, values.astype(float_type(values))
 
 
@@ -253,9 +265,11 @@ def _on_columns(mixture: Mixture, index: tuple[int, ...], family: Family, params
 def _known_values(known: Mixture, values: Any, count: int) -> Any:
     """Checked values (count,) for the columns of `known`, with text categories as their codes."""
     values = [values] if isinstance(values, str) else values
+    if not is_traced(values) and getattr(values, "ndim", 1) == 1 and hasattr(values, "tolist"):
+        values = values.tolist() if known.categories else values
     if known.categories and isinstance(values, list | tuple) and len(values) == count:
         values = list(map(_code, values, known.categories))
-    values = to_float(to_cells(values, "values").values, known.weights.dtype)
+    values = to_float(to_numbers(values, "values"), known.weights.dtype)
     if values.ndim > 1 or values.size != count:
         raise ValueError(f"values must have shape ({count},) to match columns, not {values.shape}")
     if not is_traced(values) and not np.isfinite(values).all():
@@ -284,6 +298,27 @@ def _conditional(mixture: Mixture, index: tuple[int, ...], values: Array) -> tup
 def _impute(mixture: Mixture, block: Rows) -> Array:
     resp = block_responsibilities(mixture, block)
     guesses = slicing.fill(mixture.family, mixture.params, block.x).astype(resp.dtype)
-    resp = resp if block.x.ndim == 1 else resp[:, None]
-    expected = (resp * jnp.where(resp == 0, 0, guesses)).sum(0)
-    return jnp.where(jnp.isnan(block.x), expected, block.x)
+    shares = resp if block.x.ndim == 1 else resp[:, None]
+    expected = (shares * jnp.where(shares == 0, 0, guesses)).sum(0)
+    return jnp.where(jnp.isnan(block.x), _with_likeliest(mixture, resp, expected), block.x)
+
+
+def _with_likeliest(mixture: Mixture, resp: Array, expected: Array) -> Array:
+    """A block in which each column of categories has the v with the largest Σₖ γₖ gₖ(xⱼ = v)."""
+    family, cells = mixture.family, jnp.atleast_2d(expected)
+    taken = {j: outcomes(family, j) for j in range(len(cells)) if categoricals(family, j)}
+    if not (taken := {j: values for j, values in taken.items() if values}):
+        return expected
+    columns, most = np.array(list(taken)), max(map(len, taken.values()))
+    values = np.array([np.resize(own, most) for own in taken.values()], cells.dtype)
+    # A row in which only one cell is known has that cell's marginal mass.
+    probes = np.full((len(cells), *values.shape), np.nan, cells.dtype)
+    probes[columns, np.arange(len(columns))] = values
+    x = jnp.asarray(probes.reshape(*expected.shape[:-1], -1))
+    even = mixture.replace(weights=jnp.ones_like(mixture.weights))
+    masses = jnp.exp(block_joint(even, Rows(x, None)))
+    masses = jnp.where(checking.contains(family, x)[None] & (masses > 0), masses, 0)
+    best = (masses.T @ resp).reshape(*values.shape, -1).argmax(1)
+    likeliest = jnp.take_along_axis(jnp.asarray(values), best, 1)
+    likeliest = jnp.where(jnp.isnan(cells[columns]), jnp.nan, likeliest)  # a row with no density
+    return cells.at[columns].set(likeliest).reshape(expected.shape)

@@ -10,18 +10,31 @@ from jaxmix.core.text import MOST_ENTRIES, table
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import composite_in
 from jaxmix.families.combinators.heterogeneous import Heterogeneous
+from jaxmix.families.combinators.independent import Independent
+from jaxmix.families.discrete.bernoulli import Bernoulli
+from jaxmix.families.discrete.categorical import Categorical
+
+Names = Sequence[str] | None
+Categories = Sequence[Names] | None  # for each column
 
 
-def components(family: Family, weights: Any, params: Tree, columns: Sequence[str] | None) -> str:
+def components(
+    family: Family, weights: Any, params: Tree, columns: Names, categories: Categories = None
+) -> str:
     """One line for each component."""
-    fields = dict([("weight", list(np.asarray(weights))), *_fields(family, params, columns)])
+    own = _fields(family, params, columns, categories)
+    fields = dict([("weight", list(np.asarray(weights))), *own])
     rows = [[k, *values] for k, values in enumerate(zip(*fields.values(), strict=True))]
     return table(["", *fields], rows)
 
 
-def _fields(family: Family, params: Tree, columns: Sequence[str] | None) -> list[tuple[str, list]]:
+def _fields(
+    family: Family, params: Tree, columns: Names, categories: Categories
+) -> list[tuple[str, list]]:
     if isinstance(params, tuple):
-        return _fields_of_parts(family, params, columns)
+        return _fields_of_parts(family, params, columns, categories)
+    if named_fields := _fields_of_categories(family, params, columns, categories):
+        return named_fields
     fields = []
     for name in family.supports.as_dict():
         value = np.asarray(getattr(params, name))
@@ -39,7 +52,32 @@ def _fields(family: Family, params: Tree, columns: Sequence[str] | None) -> list
     return fields
 
 
-def _fields_of_parts(family: Family, params: tuple, columns: Sequence[str] | None) -> list:
+def _fields_of_categories(
+    family: Family, params: Tree, columns: Names, categories: Categories
+) -> list:
+    """Probabilities under their categories' own names, if they have any."""
+    inner: Family = composite_in(family)
+    shared = isinstance(inner, Independent)
+    inner = composite_in(inner.families[0]) if isinstance(inner, Independent) else inner
+    if not isinstance(inner, Categorical | Bernoulli):
+        return []
+    if not (any(categories or ()) or getattr(inner, "values", None)):
+        return []
+    name, values = ("probs", inner.outcomes) if isinstance(inner, Categorical) else ("p", (1,))
+    probs = np.asarray(getattr(params, name))
+    probs = probs.reshape(len(probs), -1, len(values))
+    fields = []
+    for j in range(min(probs.shape[1], MOST_ENTRIES)):
+        names: dict[float, str] = dict(enumerate(categories[j] or () if categories else ()))
+        field = f"{columns[j] if columns else j}.{name}" if shared else name
+        for value, cells in zip(values[:MOST_ENTRIES], probs[:, j].T, strict=False):
+            fields.append((f"{field}[{names.get(value, value)}]", list(cells)))
+        if len(values) > MOST_ENTRIES:
+            fields.append((f"{field}[...]", ["..."] * len(probs)))
+    return fields + [("...", ["..."] * len(probs))] * (probs.shape[1] > MOST_ENTRIES)
+
+
+def _fields_of_parts(family: Family, params: tuple, columns: Names, categories: Categories) -> list:
     """A combinator's parts own some of the components, or else one column each."""
     family = composite_in(family)
     parts = list(zip(family.families, params, strict=True))
@@ -47,11 +85,11 @@ def _fields_of_parts(family: Family, params: tuple, columns: Sequence[str] | Non
         names = columns or range(len(parts))
         return [
             (f"{column}.{name}", cells)
-            for column, (part, own) in zip(names, parts, strict=True)
-            for name, cells in _fields(part, own, None)
+            for j, (column, (part, own)) in enumerate(zip(names, parts, strict=True))
+            for name, cells in _fields(part, own, None, categories and categories[j : j + 1])
         ]
     merged: dict[str, list] = {}
     for (part, own), span in zip(parts, family.spans, strict=True):
-        for name, cells in _fields(part, own, columns):
+        for name, cells in _fields(part, own, columns, categories):
             merged.setdefault(name, [""] * family.size)[span] = cells
     return list(merged.items())

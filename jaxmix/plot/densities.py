@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxmix.data.column_families import categoricals, outcomes
 from jaxmix.data.rows import read_for
 from jaxmix.distribution.density import block_joint, each_row
 from jaxmix.distribution.describe import quantile
@@ -73,6 +74,8 @@ def _draw_masses(ax: Axes, data: Column, landmarks: np.ndarray, bins: Any) -> No
     low, high = np.floor(landmarks[0]), np.ceil(landmarks[-1])
     few = high - low <= _MOST_BARS
     grid = np.union1d(np.linspace(low, high, _EVEN_POINTS).round(), landmarks)
+    if categoricals(data.mixture.family) and (taken := outcomes(data.mixture.family, 0)):
+        grid, few = np.array(taken, np.float64), True
     if len(data.x) and few and bins is None:
         values, index = np.unique(data.x, return_inverse=True)
         ax.bar(values, np.bincount(index, data.share), color=style.DATA, label="data")
@@ -86,6 +89,8 @@ def _draw_masses(ax: Axes, data: Column, landmarks: np.ndarray, bins: Any) -> No
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if names := (data.mixture.categories or [None])[0]:
         ax.set_xticks(range(len(names)), names)
+    elif any(part.values for part in categoricals(data.mixture.family)):
+        ax.set_xticks(grid)
     style.legend(ax)
 
 

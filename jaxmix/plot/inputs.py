@@ -33,7 +33,7 @@ def observed(mixture: Mixture, x: Any, sample_weight: Any) -> tuple[Mixture, Any
     """The mixture, named after a frame's columns if need be, and the rows (n, d) that count."""
     if isinstance(x, Intervals):
         raise TypeError("Intervals have no points to draw: plot the mixture without x")
-    data = read(mixture.family, x, sample_weight, like=mixture, in_support=False)
+    data = read(mixture.family, x, sample_weight, like=mixture, in_support=False, warns=False)
     values, weight = np.asarray(data.rows.x), np.asarray(data.rows.weight, np.float64)
     named = named_after(mixture, data)
     return named, values.reshape(len(values), -1)[weight > 0], weight[weight > 0]

@@ -9,13 +9,16 @@ from jax import Array
 
 from jaxmix.core.arguments import naming, refuse_traced
 from jaxmix.core.arrays import take
+from jaxmix.data.categories import Census, recoded
 from jaxmix.data.convert import is_frame
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
 from jaxmix.data.kinds import Kind, Missing
-from jaxmix.data.rows import Data, read
+from jaxmix.data.rows import Data, checked, suited
+from jaxmix.data.table import Table, to_table
 from jaxmix.em.batch import solve_each, stacked
 from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, tally
+from jaxmix.families.abilities import checking
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
@@ -70,17 +73,18 @@ def fit_many(
     starts = _starts(init, m)
     k = component_count(family, k, starts[0])
     extras = _each(sample_weight, m, "sample_weight"), _each(labels, m, "labels")
-    checked = _read_each(family, k, zip(datasets, *extras, starts, strict=True))
+    like = None if isinstance(starts[0], str) else starts[0]
+    family, each = _read_each(family, k, like, zip(datasets, *extras, strict=True))
     jobs = (
         request._replace(init=start, repeats=m).job(as_histogram(data), k)
-        for data, start in zip(checked, starts, strict=True)
+        for data, start in zip(each, starts, strict=True)
     )
     # The family that did the work may differ between datasets, so it is left out of the stack.
-    fits = stacked([labelled(fit, None, checked[0]) for fit, _ in solve_each(jobs)])
+    fits = stacked([labelled(fit, None, each[0]) for fit, _ in solve_each(jobs)])
     if (fits.status != Status.CONVERGED).any():
         warn(f"not every fit is sound (see status): {tally(fits.status)}")
     family = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)
-    return jax.device_put(labelled(fits, family, checked[0]))
+    return jax.device_put(labelled(fits, family, each[0]))
 
 
 def _listed(stack: Any, name: str) -> list[Any]:
@@ -116,22 +120,32 @@ def _starts(init: Any, m: int) -> list[Any]:
     return [take(init, index) for index in range(len(_each(init.weights, m, "init")))]
 
 
-def _read_each(family: Family, k: int, arguments: Iterator[Any]) -> list[Data]:
-    checked: list[Data] = []
-    for index, (x, weight, labels, start) in enumerate(arguments):
+def _read_each(
+    family: Family, k: int, like: Mixture | None, arguments: Iterator[Any]
+) -> tuple[Family, list[Data]]:
+    """The family with every size known, and the datasets under one set of categories."""
+    tables: list[Table] = []
+    census, ends = Census(family, like), checking.open_ends(family)
+    for index, (x, weight, labels) in enumerate(arguments):
         with naming(f"dataset {index}"):
-            like = None if isinstance(start, str) else start
-            data = read(family, x, weight, labels, k=k, like=like)
+            table = suited(family, to_table(x, weight, labels, ends), like)
+            tables.append(table)
+            if (table.rows.width, table.columns) != (tables[0].rows.width, tables[0].columns):
+                raise ValueError("its columns differ from those of dataset 0")
+            census.add(table)
+    family, categories = census.settle()
+    each: list[Data] = []
+    for index, table in enumerate(tables):
+        with naming(f"dataset {index}"):
+            data = checked(family, recoded(table, categories), k, like)
             refuse_too_little(data, k)
-            checked.append(_like(checked[0] if checked else data, data))
-    return checked
+            each.append(_like(each[0] if each else data, data))
+    census.warn()
+    return family, each
 
 
 def _like(first: Data, data: Data) -> Data:
-    """A dataset on the host, with the columns and float type of the first."""
-    same_names = (data.columns, data.categories) == (first.columns, first.categories)
-    if data.rows.x.shape[1:] != first.rows.x.shape[1:] or not same_names:
-        raise ValueError("its columns differ from those of dataset 0")
+    """A dataset on the host, with the float type of the first."""
     if data.rows.x.dtype != first.rows.x.dtype:
         raise TypeError(f"it is {data.rows.x.dtype}, but dataset 0 is {first.rows.x.dtype}")
     return data if data.on_host else data._replace(rows=jax.device_get(data.rows), spread=None)

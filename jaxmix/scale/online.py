@@ -74,7 +74,7 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
         if sample_weight is not None:
             raise TypeError("sample_weight needs the rows x that it belongs to")
         return _blank(mixture, mixture.family, _kind(Form()), 0)
-    working, data = read_for(mixture, x, sample_weight)
+    working, data = read_for(mixture, x, sample_weight, fitting=True, warns=False)
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
     state = _blank(mixture, working.family, _kind(data.form), sum(data.form.widths))
     primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
@@ -112,7 +112,7 @@ def online_update(
         raise ValueError(f"step_size must be a number above 0 and at most 1, not {step_size!r}")
     if state._kind == "missing cells" and not isinstance(x, Kind):
         x = Missing(x)
-    working, data = read_for(state.mixture, x, sample_weight)
+    working, data = read_for(state.mixture, x, sample_weight, fitting=True, warns=False)
     if (kind := _kind(data.form)) != state._kind:
         raise ValueError(
             f"x has {kind}, but the state is for {state._kind}: give online_init rows of the kind "

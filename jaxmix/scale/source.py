@@ -14,9 +14,14 @@ import numpy as np
 from jaxmix.core.arguments import naming
 from jaxmix.core.arrays import take
 from jaxmix.core.flow import with_settings
-from jaxmix.data.convert import Categories
+from jaxmix.data.categories import Census, recoded, refuse_text
+from jaxmix.data.convert import numbering
 from jaxmix.data.kinds import Missing
+from jaxmix.data.rows import suited
 from jaxmix.data.table import Rows, Table, to_table
+from jaxmix.data.text import Categories
+from jaxmix.families.base import Family
+from jaxmix.mixture import Mixture
 
 T = TypeVar("T")
 
@@ -31,12 +36,14 @@ def counted(rows: Rows) -> Rows:
 
 @dataclass
 class Source:
-    """The function that opens the stream, and the column names and categories seen so far."""
+    """The function that opens the stream, and the column names and categories of its rows."""
 
     open: Callable[[], Iterable[Any]]
     ends: Iterable[float] = ()  # that rounding must not put a value on
     columns: tuple[str, ...] | None = None
     categories: tuple[Categories, ...] | None = None
+    refusing: Family | None = None  # the family, if it reads no text
+    labelled: bool = False  # whether a batch has had column labels
 
     def __post_init__(self) -> None:
         if not callable(self.open):
@@ -45,8 +52,33 @@ class Source:
                 f"`lambda: iter(arrays)`, not {type(self.open).__name__}"
             )
 
+    def settle(self, family: Family, like: Mixture | None) -> Family:
+        """The family with every size known. One of categories takes a pass to find them all."""
+        census = Census(family, like)
+        if not census.concerned:
+            self.refusing = family
+            return family
+        with contextlib.closing(self._tables()) as tables:
+            for number, table in tables:
+                with naming(f"batch {number}"):
+                    census.add(suited(family, table, like))
+        if not census.seen:
+            raise ValueError("batches() yielded no rows")
+        family, self.categories = census.settle()
+        census.warn()
+        return family
+
     def batches(self) -> Generator[tuple[int, Table], None, None]:
         """One pass, as numbered tables. Each may share memory with the source until the next."""
+        with contextlib.closing(self._tables()) as tables:
+            for number, table in tables:
+                with naming(f"batch {number}"):
+                    if self.refusing is not None:
+                        refuse_text(self.refusing, table.columns, table.categories)
+                    batch = recoded(table, self.categories)
+                yield number, batch
+
+    def _tables(self) -> Generator[tuple[int, Table], None, None]:
         opened = self.open()
         if not isinstance(opened, Iterable) or len(getattr(opened, "shape", "any")) < 3:
             raise TypeError(
@@ -67,12 +99,15 @@ class Source:
             raise TypeError(f"a tuple must be (x, sample_weight), but it has {len(given)} items")
         x, weight = given if isinstance(given, tuple) else (given, None)
         x = x.x if isinstance(x, Missing) else x  # the first pass finds any NaN
-        table = to_table(x, weight, None, self.categories, self.ends)
+        table = to_table(x, weight, None, self.ends)
         if len(table.rows.weight):
+            if self.labelled and table.disagrees_with(self.columns):
+                own, other = (
+                    c or numbering(table.rows.width) for c in (table.columns, self.columns)
+                )
+                raise ValueError(f"x has the columns {own}, not {other}")
             self.columns = self.columns or table.columns
-            self.categories = self.categories or table.categories
-            if table.columns and len(table.columns) > 1 and table.columns != self.columns:
-                raise ValueError(f"x has the columns {table.columns}, not {self.columns}")
+            self.labelled = self.labelled or bool(self.columns or table.numbered)
         return table._replace(rows=jax.device_get(table.rows))
 
 

@@ -109,6 +109,51 @@ def test_narrow_floats_are_float32(x):
     assert_same(rows(x), HOLED.astype(np.float32))
 
 
+class BrainFloats:
+    """What NumPy meets in a torch tensor of bfloat16."""
+
+    dtype = "torch.bfloat16"
+
+    def __init__(self, values):
+        self.values = values
+
+    def __array__(self, dtype=None, copy=None):
+        raise TypeError("Got unsupported ScalarType BFloat16")
+
+    def float(self):
+        return self.values.astype(np.float32)
+
+
+def test_a_tensor_of_bfloat16_is_float32():
+    assert_same(rows(BrainFloats(CLEAN)), CLEAN.astype(np.float32))
+    assert_same(rows(list(map(BrainFloats, CLEAN))), CLEAN.astype(np.float32))
+
+
+def test_a_real_tensor_of_bfloat16_is_float32():
+    torch = pytest.importorskip("torch")
+    assert_same(rows(torch.tensor(CLEAN, dtype=torch.bfloat16)), CLEAN.astype(np.float32))
+
+
+@pytest.mark.parametrize(
+    ("family", "x", "end"),
+    [
+        (jm.Gamma(), [1, 0], 0),
+        (jm.LogNormal(), [NAN, 0], 0),
+        (jm.Weibull(), [1, 0], 0),
+        (jm.Beta(), [0.5, 0], 0),
+        (jm.Heterogeneous(jm.PointMass(0), jm.Beta()), [0, 1], 1),
+        (jm.Independent(jm.Normal(), jm.Gamma()), [[1, 0]], 0),
+        (jm.Independent(jm.Normal(), jm.Gamma()), [[0, -1]], None),
+        (jm.Gamma(), [1, -1], None),
+    ],
+)
+def test_only_a_value_on_an_open_end_is_offered_a_point_mass(family, x, end):
+    with pytest.raises(ValueError, match="of x is") as caught:
+        rows(x, family)
+    message = str(caught.value)
+    assert "PointMass" not in message if end is None else f"jm.PointMass({end})" in message
+
+
 def test_one_wide_column_keeps_its_digits():
     frame = pd.DataFrame({"a": np.float32([1, 2]), "b": [2**24 + 1, 0]})
     assert rows(frame)[0, 1] == 2**24 + 1
@@ -135,7 +180,7 @@ TEXT = ["low", None, "high", "low"]
     ],
 )
 def test_text_categories_become_codes(column, categories):
-    data = read(jm.Poisson(), column)
+    data = read(jm.Categorical(len(categories)), column, warns=False)
     assert data.categories == (categories,)
     assert_array_equal(data.rows.x, [categories.index(t) if t else NAN for t in TEXT])
 
@@ -151,10 +196,13 @@ def test_text_categories_are_refused_by_a_continuous_family():
     "make", [lambda v: pd.Series(v, dtype="category"), lambda v: pl.Series(v, dtype=pl.Categorical)]
 )
 def test_new_data_takes_the_codes_of_the_fit(make):
-    fitted = jm.Mixture.create(jm.Poisson(), [1], rate=[1]).replace(categories=(("z", "m", "a"),))
-    assert_array_equal(rows(make(["a", None, "z"]), jm.Poisson(), like=fitted), [2, NAN, 0])
+    fitted = jm.Mixture.create(jm.Categorical(3), [1], probs=[[0.2, 0.3, 0.5]])
+    fitted = fitted.replace(categories=(("z", "m", "a"),))
+    assert_array_equal(
+        rows(make(["a", None, "z"]), fitted.family, like=fitted, fitting=False), [2, NAN, 0]
+    )
     with pytest.raises(ValueError, match="category 'b', which the fit never saw"):
-        rows(make(["a", "b"]), jm.Poisson(), like=fitted)
+        rows(make(["a", "b"]), fitted.family, like=fitted, fitting=False)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
@@ -170,9 +218,11 @@ def test_a_column_that_is_not_numbers_is_named(frame, cell):
 @pytest.mark.parametrize(
     ("x", "error", "cause"),
     [
-        ([[1, "2"], [3, "4"]], TypeError, "column 1 of x must hold numbers, not str"),
+        ([[1, "2"], [3, "4"]], TypeError, "column 1 of x holds text"),
+        ([[1, "a"], [3, 4]], TypeError, "column 1 of x mixes text"),
         ([[1.5, np.datetime64(1, "ns")]], TypeError, "column 1 of x .* not datetime64"),
-        (np.array(["1", "2"]), TypeError, "not text"),
+        (np.array(["1", "2"]), TypeError, "holds text"),
+        (np.array([b"1"]), TypeError, "not bytes"),
         (np.array([1, 2], "datetime64[D]"), TypeError, "not dates"),
         (np.array([1, 2], "timedelta64[s]"), TypeError, "not durations"),
         (np.array([1j]), TypeError, "not complex"),

@@ -154,3 +154,11 @@ def test_a_free_parameter_does_not_start_on_its_boundary():
     family = jm.Fixed(jm.Bernoulli(), weights=[0.4, 0.6], p=[0.2, np.nan])
     fit = jm.fit(family, [0, 1], sample_weight=[500, 500], n_init=1)
     np.testing.assert_allclose(fit.mixture.params.p, [0.2, 0.7], atol=1e-4)
+
+
+def test_ties_that_cannot_reach_across_parts_draw_one_warning():
+    tied = jm.MultivariateNormal("EEE")
+    jm.Heterogeneous(tied, jm.MultivariateNormal())
+    with pytest.warns(jm.FitWarning, match="ties do not reach across"):
+        family = jm.Heterogeneous(tied, tied)
+    jm.Missing.adapt(family, ())

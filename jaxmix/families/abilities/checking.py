@@ -17,12 +17,6 @@ def allows_nan(family: Family) -> bool:
 
 
 @ability
-def is_discrete(family: Family, column: int) -> bool:
-    """Whether a column is."""
-    return family.discrete
-
-
-@ability
 def open_ends(family: Family) -> set[float]:
     """The finite numbers that rows may approach but not reach."""
     ends = () if family.domain.closed else (family.domain.low, family.domain.high)

@@ -1,7 +1,8 @@
 """What the combinators of several families share."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
 import jax
 
@@ -39,6 +40,12 @@ class Composite(Family):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self.families))})"
+
+    def around(self, families: Iterable[Family]) -> Self:
+        """The same combinator of other forms of its families, which need no checking."""
+        other = copy.copy(self)
+        other._set(families=tuple(families))
+        return other
 
     @property
     def spans(self) -> list[slice]:

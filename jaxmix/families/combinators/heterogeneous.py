@@ -19,6 +19,7 @@ from jaxmix.families.abilities.updating import Update
 from jaxmix.families.base import Columns, Family
 from jaxmix.families.cdf import each_tails
 from jaxmix.families.combinators.composite import Composite
+from jaxmix.status import warn
 from jaxmix.supports import Range
 
 
@@ -26,7 +27,7 @@ class Heterogeneous(Composite):
     """One component from each family, in this order. `params` is a tuple with an entry for each.
 
     A component has no density outside its own support. A row on which a discrete component can put
-    mass belongs to the discrete components alone.
+    mass belongs to the discrete components alone. Nothing is tied between one family and another.
 
     Args:
         *families: The families, all on numbers or all on vectors. One that fixes its own number
@@ -46,6 +47,14 @@ class Heterogeneous(Composite):
         super().__init__(*families)
         if {0, 1} <= {family.row_ndim for family in families}:
             raise TypeError(f"cannot mix families on numbers with families on vectors: {families}")
+        for first, second in itertools.combinations(families, 2):
+            if tied := sorted(_tied(first) & _tied(second)):
+                warn(
+                    f"ties do not reach across the parts of Heterogeneous, so {first} and {second} "
+                    f"each get their own {' and '.join(tied)}: for components that share it, fit "
+                    "the one family with k of them"
+                )
+                break
 
     @property
     def spans(self) -> list[slice]:
@@ -66,9 +75,6 @@ class Heterogeneous(Composite):
         parts = [family.domain for family in self.families]
         low, high = min(part.low for part in parts), max(part.high for part in parts)
         return Range(low, high, closed=True, whole=all(part.whole for part in parts))
-
-    def is_discrete(self, column: int) -> bool:
-        return all(checking.is_discrete(family, column) for family in self.families)
 
     def contains(self, x: Any) -> Any:
         return functools.reduce(operator.or_, (checking.contains(f, x) for f in self.families))
@@ -166,12 +172,18 @@ class Heterogeneous(Composite):
         return _joined([np.full(size, np.nan) if w is None else w for w, size in parts])
 
     def marginal(self, params: Tree, columns: Columns) -> tuple[Family, Tree]:
-        return _rebuilt([slicing.marginal(f, own, columns) for f, own in self._widened(params)])
+        return self._rebuilt(
+            [slicing.marginal(f, own, columns) for f, own in self._widened(params)]
+        )
 
     def conditional(self, params: Tree, columns: Columns, values: Array) -> tuple[Family, Tree]:
-        return _rebuilt(
+        return self._rebuilt(
             [slicing.conditional(f, own, columns, values) for f, own in self._widened(params)]
         )
+
+    def _rebuilt(self, parts: list[tuple[Family, Tree]]) -> tuple[Family, Tree]:
+        families, params = zip(*parts, strict=True)
+        return self.around(families), params
 
     def _parts(self, *sequences: Any) -> Iterator[Any]:
         """Each family, the slice of the components that it owns, and its entry in each tuple."""
@@ -191,6 +203,6 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
 
 
-def _rebuilt(parts: list[tuple[Family, Tree]]) -> tuple[Family, Tree]:
-    families, params = zip(*parts, strict=True)
-    return Heterogeneous(*families), params
+def _tied(family: Family) -> set[str]:
+    inside = family.families if isinstance(family, Heterogeneous) else ()
+    return set(family.tied).union(*map(_tied, inside))
