@@ -10,7 +10,7 @@ from jax import Array
 from jaxmix.core.arrays import as_float_type, is_traced
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
-from jaxmix.data.convert import to_cells
+from jaxmix.data.convert import to_numbers
 from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards
 from jaxmix.data.rows import Data, read_for
 from jaxmix.data.table import Rows
@@ -92,7 +92,7 @@ def _block_q(mixture: Mixture, block: tuple[Array, Array]) -> Array:
 
 
 def _checked(resp: Any, mixture: Mixture, data: Data) -> Any:
-    resp = to_cells(resp, "resp").values.astype(data.rows.x.dtype)
+    resp = to_numbers(resp, "resp").astype(data.rows.x.dtype)
     shape = (len(data.rows.weight), len(mixture.weights))
     if resp.shape != shape:
         raise ValueError(f"resp must have shape {shape}, not {resp.shape}")

@@ -75,6 +75,8 @@ def _arguments(family: Family) -> tuple[list[Any], dict[str, Any]]:
         value = getattr(family, name)
         if parameter.kind == parameter.VAR_KEYWORD:
             kwargs.update(value)
+        elif parameter.kind == parameter.KEYWORD_ONLY:  # left out if unset, for earlier releases
+            kwargs.update({} if value is None else {name: value})
         else:
             args.extend(value if parameter.kind == parameter.VAR_POSITIONAL else [value])
     return args, kwargs

@@ -56,11 +56,13 @@ class PerParameter:
     weights: Array
     params: Tree
     columns: tuple[str, ...] | None = field(metadata={"static": True})
+    categories: Any = field(default=None, kw_only=True, metadata={"static": True})
 
     def __repr__(self) -> str:
         if not text.printable(self) or self.weights.ndim != 1:
             return f"{type(self).__name__}(weights={self.weights!r}, params={self.params!r})"
-        return summary.components(self.family, self.weights, self.params, self.columns)
+        names = self.columns, self.categories
+        return summary.components(self.family, self.weights, self.params, *names)
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +122,9 @@ def standard_errors(
     """
     working, data = read_for(mixture, x, sample_weight, labels)
     (weights, params), verdict = _standard_errors(working, bucketed(data), data.spread)
-    result = StandardErrors(mixture.family, weights, params, mixture.columns, verdict)
+    result = StandardErrors(
+        mixture.family, weights, params, mixture.columns, verdict, categories=mixture.categories
+    )
     if not is_traced(verdict) and int(verdict) != _SOUND:
         warn(result.message)
     return result

@@ -70,7 +70,8 @@ class Bootstrap:
             lambda a: fn(a[sound]) if sound.sum() > 1 else np.full_like(a[0], np.nan),
             (self.weights, self.params),
         )
-        return PerParameter(self.mixture.family, weights, params, self.mixture.columns)
+        own = self.mixture
+        return PerParameter(own.family, weights, params, own.columns, categories=own.categories)
 
     def __repr__(self) -> str:
         lower, upper = self.interval()

@@ -13,7 +13,7 @@ from jaxmix.core import text
 from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
-from jaxmix.data.rows import Data, read
+from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.distribution.density import log_total, total
 from jaxmix.em.batch import solve_each
 from jaxmix.em.ranking import SPIKED
@@ -230,7 +230,8 @@ def _deal(weight: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndar
 
 def _n_parameters(candidate: _Candidate, outcome: Outcome) -> int:
     everyone = np.ones(candidate.k)  # a failed fit's weights say nothing
-    return n_parameters(outcome.fit.mixture.replace(family=candidate.family, weights=everyone))
+    mixture = as_asked(outcome.fit.mixture, candidate.family, candidate.data)
+    return n_parameters(mixture.replace(weights=everyone))
 
 
 def _table(

@@ -88,6 +88,7 @@ def fit_stream(
     start = request.start
     names = (start.columns, start.categories) if start else (None, None)
     source = Source(batches, checking.open_ends(family), *names)
+    family = source.settle(family, start)
 
     stream = survey(family, source, k, start, numpy_generator(key))
     job = request.job(stream.sample, k, spares=False)

@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxmix as jm
 from jaxmix.core.arguments import whole_number
+from jaxmix.data.categories import refuse_text
 from jaxmix.data.convert import Cells, is_frame, to_cells
-from jaxmix.data.rows import refuse_text
+from jaxmix.data.rows import coded_like
 from jaxmix.em.fit import fit_as_asked
 from jaxmix.em.request import Request
 from jaxmix.families.abilities import checking
@@ -154,7 +155,7 @@ class Estimator(DensityMixin, BaseEstimator):
         """Rows (n, d) of floats. Their width and names are recorded, or else checked."""
         table = Cells(X)
         if is_frame(X) or np.ma.isMaskedArray(X):
-            table = to_cells(X, "X", None if reset else self.mixture_.categories)
+            table = to_cells(X, "X")
         values = check_array(
             table.values,
             dtype=[np.float64, np.float32],
@@ -171,7 +172,8 @@ class Estimator(DensityMixin, BaseEstimator):
         if table.categories:
             checking.check_shape(self._family(), values.shape[1:])
             refuse_text(self._family(), table.columns, table.categories, "X")
-        return table._replace(values=values)
+        table = table._replace(values=values)
+        return table if reset else coded_like(self.mixture_, table)
 
     def _evaluate(self, fn: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
         """`fn(mixture, x)`, in the wider of their float types."""

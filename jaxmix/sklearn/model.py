@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxmix as jm
+from jaxmix.data.column_families import is_open
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture
@@ -69,5 +70,6 @@ class MixtureModel(Estimator):
         return run(k, key=draw_key(rng), init=self.init, n_init=self.n_init)
 
     def _keep(self, mixture: Mixture) -> None:
-        self.mixture_ = mixture.replace(family=self._family())
+        family = self._family()
+        self.mixture_ = mixture if is_open(family) else mixture.replace(family=family)
         self.weights_, self.params_ = mixture.weights, mixture.params

@@ -75,9 +75,6 @@ class Independent(Composite):
     def exchangeable(self) -> bool:  # type: ignore[override]
         return all(starting.exchangeable(family) for family in self.families if _has_params(family))
 
-    def is_discrete(self, column: int) -> bool:
-        return self.families[0 if self._shared else column].discrete
-
     def log_prob(self, params: Tree, x: Array) -> Array:
         """The log of g(x) = Πⱼ gⱼ(xⱼ)."""
         return self._each.total(
