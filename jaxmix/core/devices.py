@@ -22,7 +22,7 @@ target: Any = jax.make_user_context(None)
 
 def platform() -> str:
     """The kind of device that work is for: `"cpu"`, `"gpu"`, `"tpu"` and so on."""
-    device = jax.config.jax_default_device
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return target.value or getattr(device, "platform", device) or jax.default_backend()
 
 
@@ -70,7 +70,8 @@ def follows_its_data(fn: Callable[P, T]) -> Callable[P, T]:
         committed = [a for a in _arrays((args, kwargs)) if a.committed]
         if not committed or under_jit():
             return fn(*args, **kwargs)
-        device, *others = max(committed, key=lambda a: a.size).sharding.device_set
+        largest: Any = max(committed, key=lambda a: a.size)
+        device, *others = largest.sharding.device_set
         if others:
             return target_as(target.value or device.platform, lambda: fn(*args, **kwargs))
         with jax.default_device(device):

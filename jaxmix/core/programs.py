@@ -45,7 +45,7 @@ class Program(Generic[T]):
         def traced(*args: Any, **kwargs: Any) -> T:
             return target_as(platform(), lambda: fn(*args, **kwargs))
 
-        self._fn, self._static = precise(traced), static
+        self.plain, self._fn, self._static = fn, precise(traced), static
         self._jitted: dict[tuple, Any] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> T:

@@ -11,10 +11,12 @@ It all follows from a `Profile`, which is the same however the rows are ordered,
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmix.core.arrays import eps, namespace, ratio, take
+from jaxmix.core.arrays import eps, namespace, ratio, take, zeros_of
+from jaxmix.core.devices import on_cpu
 from jaxmix.core.flow import while_loop
 from jaxmix.core.programs import compiled
 from jaxmix.data.mesh import Spread, add_shards, join_shards, on_shards
@@ -99,11 +101,36 @@ def _floor_on_device(family: Family, rows: Rows, spread: Spread | None) -> Floor
 
 
 def _traced_floor(family: Family, rows: Rows, spread: Spread | None) -> Floor:
-    values = _values(family, rows)
-    lowest = lax.map(lambda column: _lowest(column[None])[0], values)
-    lowest = lowest if spread is None else _lowest(join_shards(lowest.T, spread).T)
-    moments = _moments(values, rows.weight, widening.has_matrix(family), spread)
-    return floor_from(family, Profile(lowest, *moments), join_shards(_strided(rows), spread))
+    n, matrix = len(rows.weight), widening.has_matrix(family)
+    size = min(n, max(_CHUNK * (1 if on_cpu() else 16) // (16 * rows.width), 4 * _KEPT))
+
+    def add(profile: Profile | None, first: Any) -> Profile:
+        start = jnp.minimum(first, n - size)  # the last chunk overlaps the one before
+        part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows)
+        part = part._replace(weight=jnp.where(start + jnp.arange(size) < first, 0, part.weight))
+        values = _values(family, part)
+        moments = _moments(values, part.weight, matrix)
+        if profile is None:
+            return Profile(_lowest(values), *moments)
+        lowest = _lowest(jnp.concatenate([profile.lowest, values], 1))
+        return Profile(lowest, *_joined(profile, *moments))
+
+    if n == size:
+        profile = add(None, 0)
+    else:
+        empty = zeros_of(add, None, 0)
+        empty = empty._replace(lowest=empty.lowest + jnp.inf)
+        profile = lax.scan(lambda p, first: (add(p, first), None), empty, np.arange(0, n, size))[0]
+    if spread is not None:
+        lowest, weight, mean, scatter = profile
+        total, sums = add_shards((weight, weight * mean), spread)
+        shift = (mean - ratio(sums, total)) * jnp.sqrt(weight)
+        scatter = add_shards(scatter + (jnp.outer(shift, shift) if matrix else shift**2), spread)
+        profile = Profile(
+            _lowest(join_shards(lowest.T, spread).T), total, ratio(sums, total), scatter
+        )
+    witnesses = _strided(rows, spread.size if spread else 1)
+    return floor_from(family, profile, join_shards(witnesses, spread) if matrix else witnesses)
 
 
 def _values(family: Family, rows: Rows) -> Any:
@@ -138,24 +165,20 @@ def _candidates(lowest: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.concatenate([lowest, padded], 1)
 
 
-def _moments(values: Any, weight: Any, matrix: bool, spread: Spread | None = None) -> tuple:
+def _moments(values: Any, weight: Any, matrix: bool) -> tuple:
     """A `Profile`'s weight, mean and scatter."""
     xp, seen = namespace(values), values == values
     shares = xp.where(seen, weight[None], 0)
-    total, sums = add_shards((shares.sum(1), (shares * xp.where(seen, values, 0)).sum(1)), spread)
+    total, sums = shares.sum(1), (shares * xp.where(seen, values, 0)).sum(1)
     mean = ratio(sums, total)
     gap = xp.where(seen, values - mean[:, None], 0)
-    return (
-        total,
-        mean,
-        add_shards((gap * shares) @ gap.T if matrix else (gap * gap * shares).sum(1), spread),
-    )
+    return total, mean, (gap * shares) @ gap.T if matrix else (gap * gap * shares).sum(1)
 
 
 def _joined(profile: Profile, weight: Any, mean: Any, scatter: Any) -> tuple:
-    total, shift = profile.weight + weight, mean - profile.mean
-    between = shift * np.sqrt(ratio(profile.weight * weight, total))
-    between = np.outer(between, between) if scatter.ndim == 2 else between**2
+    xp, total, shift = namespace(weight), profile.weight + weight, mean - profile.mean
+    between = shift * xp.sqrt(ratio(profile.weight * weight, total))
+    between = xp.outer(between, between) if scatter.ndim == 2 else between**2
     return total, profile.mean + shift * ratio(weight, total), profile.scatter + scatter + between
 
 
@@ -174,8 +197,9 @@ def _steps(lowest: Any) -> tuple[Any, Any]:
     return xp.where(count > 0, gaps[:, 0], 0), xp.where(count > 0, extent, 0)
 
 
-def _strided(rows: Rows) -> Rows:
-    return take(rows, slice(None, None, max(len(rows.weight) // (_WITNESSES + 4 * rows.width), 1)))
+def _strided(rows: Rows, shards: int = 1) -> Rows:
+    stride = shards * len(rows.weight) // (_WITNESSES + 4 * rows.width)
+    return take(rows, slice(None, None, max(stride, 1)))
 
 
 def _relations(values: Any, extent: Any, cov: Any) -> tuple[Any, Any]:
@@ -236,5 +260,5 @@ def _capped(grid: Any, cov: Any, free: Any) -> Any:
     rounding, both = 4 * eps(cov) * len(grid) ** 0.5, free[:, None] & free[None]
     grid = xp.diag(xp.where(free, grid, 0))
     cov = xp.where(both, cov, 0) + xp.diag(xp.where(free, rounding * xp.diagonal(cov), 1))
-    capped = grid - linalg.shortfall(cov, grid)
+    capped = grid * (1 + 4 * rounding) - linalg.shortfall(cov, grid)
     return xp.where(both, xp.where(xp.isfinite(capped).all(), capped, grid), 0)

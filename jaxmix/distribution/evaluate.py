@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmix.core.arguments import as_key, whole_number
 from jaxmix.core.arrays import is_traced, namespace, placed, take
-from jaxmix.core.devices import is_eager
+from jaxmix.core.devices import follows_its_data, is_eager
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import rounded_up
 from jaxmix.data.mesh import first_true
@@ -19,6 +19,7 @@ from jaxmix.families.abilities import slicing
 from jaxmix.mixture import Mixture, check_mixture
 
 
+@follows_its_data
 def log_prob(mixture: Mixture, x: Any) -> Array:
     """The log-density, or log-mass, of each row: log Σₖ wₖ gₖ(xᵢ).
 
@@ -37,6 +38,7 @@ def log_prob(mixture: Mixture, x: Any) -> Array:
     return placed(from_joint(log_total, *read_for(mixture, x, in_support=False)))
 
 
+@follows_its_data
 def log_likelihood(
     mixture: Mixture, x: Any, *, sample_weight: Any = None, labels: Any = None
 ) -> Array:
@@ -57,6 +59,7 @@ def log_likelihood(
     return placed(total(log_total, mixture, data))
 
 
+@follows_its_data
 def responsibilities(mixture: Mixture, x: Any) -> Array:
     """The probability (n, K) that each row came from each component: γᵢₖ = wₖ gₖ(xᵢ) / f(xᵢ).
 
@@ -76,6 +79,7 @@ def checked_responsibilities(mixture: Mixture, x: Any) -> Any:
     return resp
 
 
+@follows_its_data
 def predict(mixture: Mixture, x: Any, rule: str = "posterior") -> Array:
     """The component (n,) that each row belongs to.
 
@@ -104,6 +108,7 @@ def predict(mixture: Mixture, x: Any, rule: str = "posterior") -> Array:
     return placed(labels)
 
 
+@follows_its_data
 def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
     """Draw n rows, in random order.
 

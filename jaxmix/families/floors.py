@@ -39,7 +39,8 @@ def lift(
     variance = linalg.diagonal(sample) if matrices else sample
     limit = variance_floor(mean, variance, count)
     if matrices:
-        limit += _rounding(sample) * abs(variance)
+        lifted = abs(variance) + (0 if floor is None else linalg.diagonal(floor.least)[None])
+        limit += _rounding(sample) * lifted
     least = linalg.from_diagonal(limit) if matrices else limit
     tied = variance <= limit
     if floor is not None:

@@ -15,7 +15,7 @@ from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.resolution import floor_of
-from jaxmix.data.rows import Data, read
+from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.distribution.density import log_total, total
 from jaxmix.em import advice
 from jaxmix.em.batch import solve_each
@@ -268,7 +268,8 @@ def _deal(weight: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndar
 
 def _n_parameters(candidate: _Candidate, outcome: Outcome) -> int:
     everyone = np.ones(candidate.k)  # a failed fit's weights say nothing
-    mixture = outcome.fit.mixture.replace(family=candidate.family, weights=everyone)
+    mixture = as_asked(outcome.fit.mixture, candidate.family, candidate.data)
+    mixture = mixture.replace(weights=everyone)
     flat = candidate.floor and np.asarray(candidate.floor.extra) > 0
     return n_parameters(mixture) - int(idle_parameters(mixture, flat))
 

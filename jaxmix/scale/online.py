@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, as_float_type, choose, is_traced, ratio, zeros_of
+from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed, to_blocks, without_garbage
 from jaxmix.data.kinds import Kind, Missing
@@ -54,6 +55,7 @@ class OnlineState:
     _kind: str = field(repr=False, metadata={"static": True})  # of the rows behind them
 
 
+@follows_its_data
 def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -> OnlineState:
     """The state from which `online_update` starts.
 
@@ -74,13 +76,14 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
         if sample_weight is not None:
             raise TypeError("sample_weight needs the rows x that it belongs to")
         return _blank(mixture, mixture.family, _kind(Form()), 0)
-    working, data = read_for(mixture, x, sample_weight)
+    working, data = read_for(mixture, x, sample_weight, fitting=True, warns=False)
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
     state = _blank(mixture, working.family, _kind(data.form), sum(data.form.widths))
     primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
     return _unless_rejected(state, primed)
 
 
+@follows_its_data
 def online_update(
     state: OnlineState, x: Any, step_size: Any, *, sample_weight: Any = None
 ) -> OnlineState:
@@ -112,7 +115,7 @@ def online_update(
         raise ValueError(f"step_size must be a number above 0 and at most 1, not {step_size!r}")
     if state._kind == "missing cells" and not isinstance(x, Kind):
         x = Missing(x)
-    working, data = read_for(state.mixture, x, sample_weight)
+    working, data = read_for(state.mixture, x, sample_weight, fitting=True, warns=False)
     if (kind := _kind(data.form)) != state._kind:
         raise ValueError(
             f"x has {kind}, but the state is for {state._kind}: give online_init rows of the kind "

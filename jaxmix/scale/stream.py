@@ -91,6 +91,7 @@ def fit_stream(
     start = request.start
     names = (start.columns, start.categories) if start else (None, None)
     source = Source(batches, checking.open_ends(family), *names)
+    family = source.settle(family, start)
 
     stream = survey(family, source, k, start, numpy_generator(key))
     advice.warn_about_rows(stream.sample, stream.floor)

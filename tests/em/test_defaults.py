@@ -92,9 +92,11 @@ def test_awkward_data_gives_a_finite_fit_that_is_sound_or_flagged(rows, dtype):
         fit = jm.fit(FULL, x, 2)
     assert np.isfinite(numbers(fit.mixture)).all()
     assert np.isfinite(fit.log_likelihood)
-    assert bool(caught) == (fit.status != jm.Status.CONVERGED)
-    if len(np.unique(x, axis=0)) < 4:
-        assert fit.collapsed.any()
+    assert fit.status in (jm.Status.CONVERGED, jm.Status.COLLAPSED)
+    reported = any("Collapsed components" in str(warning.message) for warning in caught)
+    assert reported == bool(fit.collapsed.any())
+    if len(np.unique(x, axis=0)) < 4:  # such rows are flat in some direction
+        assert caught
 
 
 def test_a_component_on_ties_is_reported():
@@ -129,12 +131,11 @@ def test_more_columns_than_rows_is_finite_and_flagged(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_collinear_columns_are_finite_and_flagged(dtype):
+def test_collinear_columns_are_named_and_collapse_nothing(dtype):
     x = clusters(0, [[0, 0], [6, 3]], [1, 1], 50)
     with pytest.warns(jm.FitWarning, match="collinear"):
         fit = jm.fit(FULL, np.c_[x, x @ [2, -1]].astype(dtype), 2)
-    assert fit.collapsed.all()
-    assert fit.converged
+    assert fit.status == jm.Status.CONVERGED
     np.testing.assert_allclose(
         fit.mixture.params.mean[:, :2], x.reshape(2, 50, 2).mean(1), atol=0.05
     )

@@ -85,7 +85,8 @@ def test_more_components_than_rows_are_listed():
 @pytest.mark.parametrize(("width", "reason"), [(0, "collapsed"), (1e-4, "spike")])
 def test_an_unbounded_likelihood_is_listed_and_never_wins(width, reason):
     x = np.r_[RNG.normal(size=100), 50 + width * np.arange(3)]
-    choice = jm.select(jm.Normal(), x, [1, 2], n_init=1)
+    with pytest.warns(jm.FitWarning, match="k = 2 fits far better, but was ruled out"):
+        choice = jm.select(jm.Normal(), x, [1, 2], n_init=1)
     assert choice.table["status"] == ["converged", reason]
     assert np.diff(choice.table["log_likelihood"]) > 100
     assert np.isnan(choice.table["bic"][1])

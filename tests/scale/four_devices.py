@@ -17,6 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxmix as jm
 from jaxmix.em.stages import Stages
 
+LOWEST = 4 * 4096  # once a fit, each of the four shards gives so many values of each column
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 FAMILY = jm.MultivariateNormal("diag")
 RANDOM = np.random.default_rng(0)
@@ -171,23 +172,23 @@ def exchanges(text):
     ]
 
 
-def _nothing_grows_with_n(layout, fn):
+def _nothing_grows_with_n(layout, fn, kind=""):
     n = 400_000
     text = layout.run(lambda x: jax.jit(fn).lower(x).compile().as_text(), np.zeros((n, 2)))
-    sizes = [size for _, size in exchanges(text)]
+    assert max(size for _, size in exchanges(text)) <= LOWEST * 2
+    sizes = [size for own, size in exchanges(text) if kind in own]
     assert sizes
     assert f"[{n}" not in text.partition("\n")[2]  # no device ever holds an entry for every row
     return max(sizes)
 
 
 def only_statistics_are_exchanged(layout):
-    # The log-likelihood, and a count, 2 first moments and 2 second moments for each component;
-    # or a row and its weight from each shard.
-    assert _nothing_grows_with_n(layout, fit) <= max(1 + 2 * 5, 4 * 3)
+    # The log-likelihood, and a count, 2 first moments and 2 second moments for each component.
+    assert _nothing_grows_with_n(layout, fit, "all-reduce") <= 1 + 2 * 5
 
 
 def only_a_bounded_sample_is_gathered(layout):
-    assert _nothing_grows_with_n(layout, lambda x: jm.fit(FAMILY, x, 2)) <= 4096 * 3
+    assert _nothing_grows_with_n(layout, lambda x: jm.fit(FAMILY, x, 2)) <= LOWEST * 2
 
 
 def a_pass_exchanges_what_the_manual_says(layout):
@@ -198,7 +199,8 @@ def a_pass_exchanges_what_the_manual_says(layout):
         lowered = layout.run(lambda x, f=jitted, m=init: f.lower(x, m), np.zeros((40_000, d)))
         found = exchanges(lowered.compile().as_text())
         assert ("all-reduce", values) in found, found
-        assert max(size for _, size in found) == 1 + k * (1 + d + d * d), found
+        added = [size for kind, size in found if kind == "all-reduce"]
+        assert max(added) == 1 + k * (1 + d + d * d), found
 
 
 @contextlib.contextmanager
