@@ -8,6 +8,7 @@ nav:
   - A first fit: index.md
   - How to:
       - Control a fit: fitting.md
+      - Fit rounded, tied or rare data: messy-data.md
       - Choose a family: families.md
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md

@@ -8,6 +8,8 @@ import warnings
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import jaxmix as jm
@@ -51,6 +53,30 @@ def optima(arguments: argparse.Namespace) -> None:
     common.save_figure(figure, arguments.out, "defaults")
 
 
+def labelled(arguments: argparse.Namespace) -> None:
+    """Fit three quarters of each set, and score the rest."""
+    sets = [("digits", kind, *load_digits(return_X_y=True)) for kind in ("diag", "full")]
+    for name in ("s1", "a3", "unbalance", "d31", "ecoli"):
+        x, labels = (common.load_csv(arguments.reference, name + end) for end in ("", "_labels"))
+        sets.append((name, "full", x, labels[:, 0]))
+    rows = []
+    for name, kind, x, labels in sets:
+        k, held = len(np.unique(labels)), np.random.default_rng(0).permutation(len(x)) % 4 == 0
+        figures = []
+        for seed in range(3):
+            family, key = jm.MultivariateNormal(kind), jax.random.key(seed)
+            ours = jm.fit(family, x[~held], k, key=key).mixture
+            peer = GaussianMixture(k, covariance_type=kind, random_state=seed).fit(x[~held])
+            found = np.asarray(jm.predict(ours, x[held])), peer.predict(x[held])
+            scores = np.asarray(jm.log_prob(ours, x[held])), peer.score_samples(x[held])
+            agreement = [adjusted_rand_score(labels[held], own) for own in found]
+            figures.append([*agreement, *map(np.mean, scores), *map(np.min, scores)])
+        pairs = np.median(figures, 0).reshape(3, 2)
+        rows.append([name, kind, k, *(f"{a:.2f} / {b:.2f}" for a, b in pairs)])
+    header = ["data", "covariance", "K", "ARI", "mean log-density", "worst log-density"]
+    common.show("On held-out rows, jaxmix / scikit-learn; the median of 3 seeds", header, rows)
+
+
 def acceleration(_: argparse.Namespace) -> None:
     values, frequencies = jm.datasets.death_notices()
     start = jm.Mixture.create(jm.Poisson(), [0.3, 0.7], rate=[1, 2.5])
@@ -79,7 +105,7 @@ def large(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (optima, acceleration, large)}
+    parts = {part.__name__: part for part in (optima, labelled, acceleration, large)}
     parser = common.parser(__doc__, reference=True)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     arguments = parser.parse_args()
