@@ -18,7 +18,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import jaxmix as jm
-from jaxmix.sklearn import GaussianMixture, MixtureModel, runs
+from jaxmix import status
+from jaxmix.sklearn import GaussianMixture, MixtureModel
 from tests.tools import clusters, compilations
 
 X = jm.datasets.old_faithful()
@@ -111,7 +112,7 @@ def test_nan_is_missing():
 def test_a_constant_column_warns_unless_it_is_regularised():
     x = np.column_stack([X[:, 1], np.zeros(len(X))])
     options = started(means_init=[[50, 0], [80, 0]])
-    with pytest.warns(ConvergenceWarning, match="collapsed"):
+    with pytest.warns(jm.FitWarning, match="column 1 is constant"):
         GaussianMixture(**options).fit(x)
     model = GaussianMixture(reg_covar=1e-6, **options).fit(x)
     assert_allclose(model.covariances_[:, 1, 1], 1e-6)
@@ -205,29 +206,26 @@ def test_a_high_cap_on_passes_compiles_nothing(verbose):
 
 
 def test_a_verbose_run_that_outgrows_its_history_keeps_every_pass(monkeypatch):
-    monkeypatch.setattr(runs, "_USUAL_HISTORY", 2)
+    monkeypatch.setattr(sys.modules["jaxmix.em.fit"]._solve_eagerly, "__defaults__", (2,))
     start = jm.Mixture.create(jm.Poisson(), [1], rate=[1])
     with pytest.warns(ConvergenceWarning):
         model = MixtureModel(jm.Poisson(), init=start, tol=0, max_iter=5, verbose=1).fit([1, 2, 6])
     assert_allclose(model.lower_bounds_, [stats.poisson(3).logpmf([1, 2, 6]).mean()] * 5)
 
 
-@pytest.mark.parametrize(
-    ("max_iter", "category", "advice"),
-    [(2000, jm.FitWarning, "lower k"), (1, ConvergenceWarning, "lower n_components")],
-)
-def test_only_the_kept_fits_own_warnings_are_passed_on(monkeypatch, max_iter, category, advice):
-    def noted(fit, data=None):
+@pytest.mark.parametrize(("max_iter", "category"), [(2000, jm.FitWarning), (1, ConvergenceWarning)])
+def test_only_the_kept_fits_own_warnings_are_passed_on(monkeypatch, max_iter, category):
+    def noted(fit, data):
         means = np.asarray(fit.mixture.params.mean)[:, 0].tolist()
-        warnings.warn(f"{means}: lower k", jm.FitWarning, stacklevel=1)
+        status.warn(f"{means}: lower k")
 
-    monkeypatch.setattr(sys.modules["jaxmix.em.fit"], "warn_if_unsound", noted)
+    monkeypatch.setattr(sys.modules["jaxmix.em.advice"], "warn_about_fit", noted)
     for seed in range(4):
         model = GaussianMixture(2, init_params="kmeans", max_iter=max_iter, random_state=seed)
         with pytest.warns(category) as caught:
             model.fit(X)
         (only,) = caught
-        assert str(only.message) == f"{model.means_[:, 0].tolist()}: {advice}"
+        assert str(only.message) == f"{model.means_[:, 0].tolist()}: lower n_components"
         assert (only.category, only.filename) == (category, __file__)
         assert model.means_[0, 0] < model.means_[1, 0]
 

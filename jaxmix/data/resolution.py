@@ -73,8 +73,10 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
     """The floor for a profile, given rows that show any relation between its columns."""
     xp, dtype = namespace(profile), witnesses.x.dtype
     with np.errstate(all="ignore"):
-        step, extent = _steps(profile.lowest.astype(dtype))
-        constant = (step == 0) & (step > 0).any()
+        step, extent, repeats = _steps(profile.lowest.astype(dtype))
+        constant = (step == 0) & (step > 0).any() & (profile.weight > 0)
+        if witnesses.width > len(step):  # rows known only by bounds may lie between the others
+            step, constant = xp.where(repeats, step, 0), xp.zeros_like(constant)
         # A constant column shows no step of its own, so it borrows from the table.
         slight = eps(step) ** 0.4 * xp.where(step > 0, extent, xp.inf).min() ** 2
         extra = xp.where(constant, xp.maximum(step.max() ** 2 / 12, slight), 0)
@@ -84,7 +86,7 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
             least, involved = xp.fmin(grid, cov), constant
         else:
             values = _values(family, _strided(witnesses))
-            flat, carry = _relations(values, extent, cov)
+            flat, carry = _relations(values, extent, cov, profile.weight)
             flat, grid = flat & ~constant, xp.where(flat, 0, grid)
             carry = xp.where(constant[:, None], 0, carry)
             extra = xp.where(flat, xp.maximum(step**2 / 12, eps(step) ** 0.4 * extent**2), extra)
@@ -182,8 +184,11 @@ def _joined(profile: Profile, weight: Any, mean: Any, scatter: Any) -> tuple:
     return total, profile.mean + shift * ratio(weight, total), profile.scatter + scatter + between
 
 
-def _steps(lowest: Any) -> tuple[Any, Any]:
-    """Each column's least gap (d,), and its extent: what its values span, less any wide gaps."""
+def _steps(lowest: Any) -> tuple[Any, Any, Any]:
+    """Each column's step (d,), what its values span less any wide gaps, and whether a gap repeats.
+
+    The step is the least gap, unless that comes of stray values between the points of a grid.
+    """
     xp = namespace(lowest)
     gaps = xp.diff(xp.concatenate([lowest, xp.full_like(lowest[:, :1], xp.inf)], 1), axis=1)
     real, noise = xp.isfinite(gaps), _ULPS * eps(lowest) * abs(lowest)
@@ -191,10 +196,18 @@ def _steps(lowest: Any) -> tuple[Any, Any]:
     # If those add up to more than clumps of noise, the values are as dense as floats can be.
     in_ulps = xp.where(tiny, gaps / xp.where(tiny, noise, 1), 0).sum(1)
     real &= ~tiny | (in_ulps > (real & ~tiny).sum(1) + 1)[:, None]
-    gaps, count = xp.sort(xp.where(real, gaps, xp.inf), axis=1), real.sum(1, dtype=np.int32)
+    gaps, count = xp.where(real, gaps, xp.inf), real.sum(1, dtype=np.int32)
+    pair = (gaps + xp.roll(gaps, 1, 1)).min(1)  # a stray's two gaps add up to a step at least
+    gaps, index = xp.sort(gaps, axis=1), np.arange(gaps.shape[1])
+    # A grid's gap is there four times, and outnumbers all the smaller ones.
+    later = xp.concatenate([gaps, xp.full_like(gaps[:, :1], xp.inf)], 1)
+    later = later[:, np.minimum(np.maximum(2 * index, index + 3), len(index))]
+    grid = (later < xp.inf) & (later <= 1.01 * gaps) & (gaps <= 1.01 * pair[:, None])
+    repeated = xp.where(grid, gaps, 0).max(1)
+    step = xp.where(gaps >= 0.98 * repeated[:, None], gaps, xp.inf).min(1)
     median = xp.take_along_axis(gaps, (xp.maximum(count - 1, 0) // 2)[:, None], 1)[:, 0]
     extent = median * count.astype(gaps.dtype)
-    return xp.where(count > 0, gaps[:, 0], 0), xp.where(count > 0, extent, 0)
+    return xp.where(count > 0, step, 0), xp.where(count > 0, extent, 0), repeated > 0
 
 
 def _strided(rows: Rows, shards: int = 1) -> Rows:
@@ -202,7 +215,7 @@ def _strided(rows: Rows, shards: int = 1) -> Rows:
     return take(rows, slice(None, None, max(stride, 1)))
 
 
-def _relations(values: Any, extent: Any, cov: Any) -> tuple[Any, Any]:
+def _relations(values: Any, extent: Any, cov: Any, seen: Any) -> tuple[Any, Any]:
     """The columns (d,) that earlier ones determine, and the map (d, d) from the others to all.
 
     This is Gram-Schmidt on the rows themselves. A covariance matrix has only half their digits,
@@ -238,10 +251,11 @@ def _relations(values: Any, extent: Any, cov: Any) -> tuple[Any, Any]:
     # Among too few rows, any columns are related.
     flat = state[3][1:] & (whole.sum() > d + 2) & (extent > 0)
     slopes = -state[2][1:, 1:] * unit[:, None] / unit[None]
-    # A relation must hold for all the rows, and not only for these.
+    # A relation must hold for all the rows. Where cells are missing, cov cannot show that.
+    complete = (seen == seen.max()).all()
     variance = xp.diagonal(cov)
     left, scale = ((slopes @ cov) * slopes).sum(1), slopes**2 @ variance
-    flat &= ~(left > 100 * eps(extent) * scale)
+    flat &= ~(complete & (left > 100 * eps(extent) * scale))
     identity = xp.eye(d, dtype=system.dtype)
     return flat, xp.where(flat[:, None], slopes + identity, identity)
 
@@ -261,4 +275,5 @@ def _capped(grid: Any, cov: Any, free: Any) -> Any:
     grid = xp.diag(xp.where(free, grid, 0))
     cov = xp.where(both, cov, 0) + xp.diag(xp.where(free, rounding * xp.diagonal(cov), 1))
     capped = grid * (1 + 4 * rounding) - linalg.shortfall(cov, grid)
-    return xp.where(both, xp.where(xp.isfinite(capped).all(), capped, grid), 0)
+    sound = linalg.is_positive_definite(xp.where(both, capped, xp.eye(len(free), dtype=cov.dtype)))
+    return xp.where(both, xp.where(sound, capped, grid), 0)

@@ -8,7 +8,7 @@ from jaxmix.data.rows import Data
 from jaxmix.distribution.density import from_joint, likeliest
 from jaxmix.em.result import Fit
 from jaxmix.families.abilities import widening
-from jaxmix.families.abilities.widening import FEW_ROWS, Floor
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
 
@@ -41,6 +41,8 @@ def warn_about_fit(fit: Fit, data: Data, is_sample: bool = False) -> None:
         causes = _causes(fit.mixture, data, collapsed[:_MOST_NAMED], is_sample)
         also = [] if fit.converged else [f"Also, {Status.MAX_ITER.message}"]
         warn(". ".join([f"Collapsed components: {collapsed}", *causes, *also]))
+    elif status == Status.NOT_FINITE and data.on_host and not is_sample:
+        warn(status.message + _overflow(data))
     elif status != Status.CONVERGED:
         warn(status.message)
     if fit.set_aside is not None:
@@ -68,14 +70,15 @@ def _causes(mixture: Mixture, data: Data, components: list[int], is_sample: bool
             continue
         value, share = _commonest(x[own], weight[own])
         if 0 < len(own) <= 2 and rows < 2.5 and len(x) > 10 * len(own):
-            named = "" if is_sample else " and ".join(f"row {i}" for i in own) + ", at "
+            named = [f"row {i}, at " * (not is_sample) + _shown(x[i]) for i in own]
             remedy = "check for a wrong value and drop it, or use a family with heavier tails"
-            causes.append(f"Component {j} holds only {named}{_shown(value)}: {remedy}")
-        elif share > 0.9 and rows >= FEW_ROWS:
+            causes.append(f"Component {j} holds only {' and '.join(named)}: {remedy}")
+        elif share > 0.9 and rows > 1.5:
             atom = f"jm.PointMass({_shown(value)})"
             remedy = f"if those ties are real, give them {atom} in jm.Heterogeneous"
             causes.append(
-                f"Component {j} has {rows:.0f} rows on the value {_shown(value)}: {remedy}"
+                f"Component {j} has collapsed, with {rows:.0f} rows on the value "
+                f"{_shown(value)}: {remedy}"
             )
         else:
             causes.append(
@@ -83,6 +86,16 @@ def _causes(mixture: Mixture, data: Data, components: list[int], is_sample: bool
                 f"to show its spread: {fewer}use a simpler family, or add rows"
             )
     return causes
+
+
+def _overflow(data: Data) -> str:
+    """Name the row with the largest value, if the float type cannot hold its square."""
+    x, weight, _ = data.rows
+    size = np.where(np.isfinite(x), abs(x), 0).reshape(len(x), -1).max(1) * (weight > 0)
+    if size.max() < np.finfo(x.dtype).max ** 0.45:
+        return ""
+    row = size.argmax()
+    return f". Row {row}, at {_shown(x[row])}, is too large to square: correct it, or rescale x"
 
 
 def _commonest(x: np.ndarray, weight: np.ndarray) -> tuple[Any, float]:
@@ -94,7 +107,7 @@ def _commonest(x: np.ndarray, weight: np.ndarray) -> tuple[Any, float]:
 
 
 def _shown(value: Any) -> str:
-    cells = [f"{cell:.7g}" for cell in np.ravel(value)]
+    cells = [f"{cell + 0.0:.7g}" for cell in np.ravel(value)]
     if len(cells) == 1:
         return cells[0]
     return f"[{', '.join(cells[:_MOST_NAMED])}{', ...' * (len(cells) > _MOST_NAMED)}]"

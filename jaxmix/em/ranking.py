@@ -20,7 +20,7 @@ from jaxmix.status import Status
 # A run in a better class beats any run in a worse one.
 WHOLE, EMPTY, FAILED, ABSENT = range(4)
 
-_CHANCE = 2  # of log-likelihood; what a sound component could gain in a spike's place
+_CHANCE = 4  # of log-likelihood; what a sound component could gain in a spike's place
 
 
 class Standing(NamedTuple):

@@ -125,6 +125,7 @@ class Search:
         results = take(results, xp.clip(lane_of, 0, self.width - 1))
         grade, score, discount, spike = runs.outcome.standing
         claims = score + discount - xp.where(spike < self.rows.width + 2.5, 10 * _FAR, 0 * score)
+        claims -= xp.where(spike == np.inf, _FAR, 0 * score)  # it owes its lead to rounding alone
         claims = xp.where((grade == WHOLE) & (discount > 1), claims, -np.inf)
         rival = take((runs.outcome.fit.mixture, claims), claims.argmax())
         return _Race(

@@ -45,9 +45,10 @@ def lift(
     tied = variance <= limit
     if floor is not None:
         extra = floor.extra[None] * (1 - jnp.asarray(structure.is_round, mean.dtype))
-        own = (
-            floor.least[None] if matrices else structure.averaged(floor.least[None], count[:1] + 1)
-        )
+        own = floor.least[None]
+        if not matrices:  # one variance for all columns is held up only by the finest grid
+            finest = jnp.where(own > 0, own, own.max()).min()
+            own = jnp.where(structure.is_round, finest, own)
         tied |= (variance < TIED * (linalg.diagonal(own) if matrices else own)) | (extra > 0)
         least, sample = least + own, sample + (linalg.from_diagonal(extra) if matrices else extra)
     least = structure.averaged(least, count) if structure.tied or not matrices else least

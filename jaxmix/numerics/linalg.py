@@ -73,8 +73,13 @@ def whitener(cov: Array) -> Array:
     return invert_lower(cholesky(cov))
 
 
-def is_positive_definite(matrices: Array) -> Array:
+def is_positive_definite(matrices: Any) -> Any:
     """Whether each matrix has a Cholesky factor."""
+    if namespace(matrices) is np:
+        try:
+            return np.isfinite(np.linalg.cholesky(matrices)).all((-2, -1))
+        except np.linalg.LinAlgError:
+            return np.False_
     return cholesky(matrices)[..., -1, -1] > 0
 
 

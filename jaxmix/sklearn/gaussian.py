@@ -39,7 +39,7 @@ class GaussianMixture(Estimator):
         covariance_type: `"full"`, `"tied"`, `"diag"` or `"spherical"`.
         tol: Stop when the mean log-likelihood of a row has about this much left to gain. None is
             the default of `jaxmix.fit`, and 0 is exactly `max_iter` iterations of plain EM.
-        reg_covar: Added to every variance in each M-step.
+        reg_covar: Added to every variance in each M-step, in place of the data's own floor.
         max_iter: The most passes over the data in a run.
         n_init: The number of starts. With `"auto"`, a number above 1 is the least number, and
             None leaves it to the search. With the others None is 4.

@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmix.core.arrays import Tree, along
+from jaxmix.core.arrays import Tree, along, namespace
 from jaxmix.families.abilities.updating import Update
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.gaussian.any_normal import AnyNormal
@@ -34,6 +35,10 @@ class RidgedNormal(AnyNormal):
         first, second = stats
         widened = second + along(count, second) * self._like(second)
         return super().maximise(params, (first, widened), count, held, floor)
+
+    def measured(self, x: Any) -> Any:
+        """A ridge takes the place of the data's floor, so that results are scikit-learn's."""
+        return namespace(x).where(self.ridge > 0, np.nan, x)
 
     def start(self, x: Array, resp: Array) -> Params:
         return self._widen(super().start(x, resp))

@@ -27,6 +27,8 @@ class LessOffsets(Wrapper):
     def embed(self, x):
         return x[:1] - x[1:].sum(0, keepdims=True)
 
+    measured = embed
+
     def start(self, x, resp):
         mean = resp @ self.embed(x)[0] / resp.sum(1)
         return self.family.from_moments(mean, jnp.ones_like(mean))

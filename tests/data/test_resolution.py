@@ -63,3 +63,20 @@ def test_a_shortfall_lifts_each_generalised_eigenvalue_to_one():
     expected = least @ vectors @ np.diag(np.maximum(values, 1)) @ vectors.T @ least
     for shortfall in (linalg.shortfall, jax.jit(linalg.shortfall)):
         np.testing.assert_allclose(cov + shortfall(cov, least), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("strays", [[14.87], [10.5], [10.1, 19.99]])
+def test_stray_values_do_not_hide_a_grid(strays):
+    x = np.r_[np.arange(7, 24), strays]
+    assert floor(x, jm.Normal()).step == jax.jit(floor, static_argnums=1)(x, jm.Normal()).step == 1
+
+
+def test_a_finer_grid_in_one_part_is_not_taken_for_strays():
+    x = np.r_[1.1, 1.2, 1.3, np.arange(10, 40)]
+    assert floor(x, jm.Normal()).step == pytest.approx(0.1)
+
+
+def test_a_missing_cell_does_not_hide_a_total():
+    x = TABLE[:300].copy()
+    x[5, 0] = np.nan
+    assert floor(x).involved.tolist() == [True, False, True, True, True]

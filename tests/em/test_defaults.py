@@ -206,7 +206,7 @@ def test_float64_timestamps_warn_when_64_bit_mode_is_off():
         ([1, 2, 3], {"sample_weight": [0, 0, 0]}, "every sample_weight is zero"),
         ([1, 2, 3], {"labels": [0, 2, -1]}, "row 1 of labels"),
         ([np.nan] * 3, {}, "no value at all"),
-        (["a", "b"], {}, "must hold numbers, not str"),
+        (["a", "b"], {}, "must hold numbers"),
         ([[1, 2], [3, 4]], {}, "multivariate"),
     ],
 )

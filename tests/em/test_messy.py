@@ -188,9 +188,9 @@ def test_a_wild_row_is_named_and_the_modes_are_found(dtype):
 
 
 def test_a_likelier_fit_that_was_set_aside_is_reported_and_can_be_had():
-    x = np.r_[clusters(0, [0, 5], [1, 1], 100), 9 + 1e-7 * np.arange(6)]
+    x = np.r_[clusters(0, [0, 5], [1, 1], 100), -3 + 1e-7 * np.arange(6)]
     with pytest.warns(jm.FitWarning, match="init=fit.set_aside"):
-        fit = jm.fit(jm.Normal(), x, 2)
+        fit = jm.fit(jm.Normal(), x, 3)
     other = jm.fit(jm.Normal(), x, init=fit.set_aside)
     assert other.log_likelihood > fit.log_likelihood + 10
     assert other.mixture.params.sd.min() < 1e-3 < fit.mixture.params.sd.min()
@@ -262,3 +262,30 @@ def test_the_default_reaches_em_from_the_truth_or_says_what_it_set_aside(dtype):
         with messages():
             fit, goal = jm.fit(FULL, x.astype(dtype), 4), jm.fit(FULL, x.astype(dtype), init=truth)
         assert fit.log_likelihood > goal.log_likelihood - 1 or fit.set_aside is not None, seed
+
+
+def test_a_few_exact_rows_among_intervals_set_no_floor():
+    exact = clusters(0, [10, 20], [1, 1], 100)
+    lower, upper = np.floor(exact), np.floor(exact) + 1
+    lower[[0, -1]] = upper[[0, -1]] = exact[[0, -1]]
+    fit = jm.fit(jm.Normal(), jm.Intervals(lower, upper), 2)
+    np.testing.assert_allclose(fit.mixture.params.sd, 1, atol=0.2)
+
+
+def test_one_coarse_column_does_not_widen_spherical_components():
+    x = np.c_[np.random.default_rng(0).normal(size=(200, 2)), np.repeat([0, 100], 100)]
+    fit = jm.fit(jm.MultivariateNormal("spherical"), x, 2)
+    np.testing.assert_allclose(fit.mixture.params.cov, 2 / 3, atol=0.15)
+
+
+def test_a_shared_shape_copes_with_a_constant_column():
+    x = np.c_[np.full(200, 7), clusters(0, [0, 9], [1, 1], 100), clusters(1, [0, 9], [1, 2], 100)]
+    with pytest.warns(jm.FitWarning, match="column 0 is constant"):
+        fit = jm.fit(jm.MultivariateNormal("VEI"), x.astype(np.float32), 2)
+    np.testing.assert_allclose(fit.mixture.weights, 0.5, atol=0.01)
+
+
+def test_a_value_too_large_to_square_is_named():
+    x = np.r_[clusters(0, [0, 9], [1, 1], 100), 1e25].astype(np.float32)
+    with pytest.warns(jm.FitWarning, match="Row 200, at 1e.25, is too large to square"):
+        jm.fit(jm.Normal(), x, 2)

@@ -346,8 +346,8 @@ def test_a_component_on_ties_is_finite_and_flagged(name, dtype):
 
 def test_a_multivariate_t_on_collinear_columns_is_flagged():
     x = draw("multivariate-t")[:, :1] * [1, 2]
-    with pytest.warns(jm.FitWarning, match="collapsed"):
-        assert fit_parts(jm.MultivariateT(), x).collapsed.all()
+    with pytest.warns(jm.FitWarning, match="column 0, column 1 are collinear"):
+        assert fit_parts(jm.MultivariateT(), x).converged
 
 
 @pytest.mark.exhaustive

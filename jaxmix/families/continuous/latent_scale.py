@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree, along
-from jaxmix.families.abilities import widening
+from jaxmix.families.abilities import starting, widening
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
 from jaxmix.families.abilities.widening import Floor
@@ -166,9 +166,9 @@ class LatentScale(Family):
             white = self._whitener(params.scale)[0]
             distance = jax.vmap(self._distance, (0, 0, None))(params.loc, white, x)
             d = params.loc[0].size
-            return self._with_tails(self.normal.start(x, resp * (1 + d) / (1 + distance)))
+            return self._with_tails(starting.start(self.normal, x, resp * (1 + d) / (1 + distance)))
 
-        first = self._with_tails(self.normal.start(x, resp))
+        first = self._with_tails(starting.start(self.normal, x, resp))
         return jax.lax.fori_loop(0, _START_STEPS, redo, first)
 
     def _with_tails(self, normal: Params) -> Params:

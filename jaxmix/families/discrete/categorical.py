@@ -1,6 +1,7 @@
 """The categorical family."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
 
@@ -63,11 +64,11 @@ class Categorical(Family):
         return shown.replace("n_categories=None", "")
 
     @property
-    def outcomes(self) -> tuple[float, ...]:
+    def outcomes(self) -> Sequence[float]:
         """The numbers that rows take."""
         if self.n_categories is None:
             raise self.lacks("categories until it is fitted to data: write Categorical(c)")
-        return self.values or tuple(range(self.n_categories))
+        return self.values or range(self.n_categories)
 
     @property
     def discrete(self) -> bool:
@@ -121,7 +122,7 @@ class Categorical(Family):
 
     def sample(self, key: Array, params: Params, labels: Array) -> Array:
         codes = jax.random.categorical(key, safe_log(params.probs)[labels])
-        return jnp.asarray(self.outcomes, params.probs.dtype)[codes]
+        return jnp.asarray(list(self.outcomes), params.probs.dtype)[codes]
 
     def moments(self, params: Params) -> tuple[Array, Array]:
         values = jnp.asarray(self.outcomes, params.probs.dtype)

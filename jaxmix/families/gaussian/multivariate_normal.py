@@ -114,10 +114,11 @@ class MultivariateNormal(Family):
         return Update.of(self, new, collapsed, count)
 
     def _constrain(
-        self, sample: Params, count: Array, current: Array, floor: Floor | None = None
+        self, sample: Params, count: Array, current: Array | None = None, floor: Floor | None = None
     ) -> tuple[Params, Array]:
         """Floor the sample covariances before imposing the structure, so that it holds exactly."""
         cov, collapsed = floors.lift(self.structure, sample.mean, sample.cov, count, floor)
+        current = cov if current is None else current
         return sample.replace(cov=self.structure.estimate(cov, count, current)), collapsed
 
     def widen(self, params: Params, floor: Floor) -> tuple[Params, bool]:
@@ -168,7 +169,7 @@ class MultivariateNormal(Family):
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
         cov = variance if self.structure.axis_aligned else linalg.from_diagonal(variance)
-        return self._constrain(Params(mean=mean, cov=cov), jnp.ones_like(mean[:, 0]), cov)[0]
+        return self._constrain(Params(mean=mean, cov=cov), jnp.ones_like(mean[:, 0]))[0]
 
     def start(self, x: Array, resp: Array) -> Params:
         """Each part's moments. Its covariance borrows a row from the pooled one."""
@@ -176,7 +177,7 @@ class MultivariateNormal(Family):
         mean = ratio(resp @ x.T, count)
         scatter = jax.vmap(self.statistics, (0, None, 0))(Params(mean=mean), x, resp)[1]
         cov = ratio(scatter + scatter.sum(0, keepdims=True) / count.sum(), count + 1)
-        return self._constrain(Params(mean=mean, cov=cov), count, cov)[0]
+        return self._constrain(Params(mean=mean, cov=cov), count)[0]
 
     def shapes(self, arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
         d = arrays["mean"].shape[-1] if arrays["mean"].ndim > 1 else 1
