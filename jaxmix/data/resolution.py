@@ -246,13 +246,13 @@ def _relations(values: Any, extent: Any, cov: Any, seen: Any) -> tuple[Any, Any]
         return j + 1, system, mix, flat | (lost & (index == j))
 
     state = np.int32(0), system, xp.eye(d + 1, dtype=system.dtype), xp.zeros(d + 1, bool)
-    if xp is not np or not _clearly_free(cov):
+    complete = (seen == seen.max()).all()  # where cells are missing, cov hides a relation
+    if xp is not np or not (complete and _clearly_free(cov)):
         state = while_loop(xp, lambda state: state[0] <= d, orthogonalise, state)
     # Among too few rows, any columns are related.
     flat = state[3][1:] & (whole.sum() > d + 2) & (extent > 0)
     slopes = -state[2][1:, 1:] * unit[:, None] / unit[None]
-    # A relation must hold for all the rows. Where cells are missing, cov cannot show that.
-    complete = (seen == seen.max()).all()
+    # A relation must hold for all the rows, and not only for these.
     variance = xp.diagonal(cov)
     left, scale = ((slopes @ cov) * slopes).sum(1), slopes**2 @ variance
     flat &= ~(complete & (left > 100 * eps(extent) * scale))

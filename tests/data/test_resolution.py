@@ -65,7 +65,7 @@ def test_a_shortfall_lifts_each_generalised_eigenvalue_to_one():
         np.testing.assert_allclose(cov + shortfall(cov, least), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("strays", [[14.87], [10.5], [10.1, 19.99]])
+@pytest.mark.parametrize("strays", [[14.87], [10.5], [10.1, 19.9]])
 def test_stray_values_do_not_hide_a_grid(strays):
     x = np.r_[np.arange(7, 24), strays]
     assert floor(x, jm.Normal()).step == jax.jit(floor, static_argnums=1)(x, jm.Normal()).step == 1
