@@ -99,7 +99,8 @@ def shortfall(cov: Any, least: Any) -> Any:
         except np.linalg.LinAlgError:
             return np.full_like(cov, np.nan)
         return (lower @ vectors * np.maximum(values, 0)) @ (lower @ vectors).mT
-    lower, white = cholesky(cov + 2 * least), whitener(cov + 2 * least)
+    lower = cholesky(cov + 2 * least)
+    white = invert_lower(lower)
     gap = symmetric(white @ (least - cov) @ white.mT)
     # Newton and Schulz's iteration takes each eigenvalue to its sign, by products alone.
     steps = 24 if cov.dtype == jnp.float32 else 44
