@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Compiling dominates the suite, so most of it runs unoptimised machine code. XLA's own passes,
 # where the known miscompilations are, still run. JAXMIX_TEST_OPTIMISED=1 leaves the defaults.
@@ -38,3 +39,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jax.numpy, np=np, jm=jaxmix)
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """Each compiled kernel is mapped apart, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

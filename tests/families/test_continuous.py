@@ -276,7 +276,8 @@ def test_angles_may_be_wound_and_the_mean_comes_back_on_the_circle():
     x = stats.vonmises.ppf((np.arange(N) + 0.5) / N, 5)
     turns = 2 * np.pi * np.random.default_rng(0).integers(-3, 4, N)
     for centre in np.pi - 0.01, np.pi, np.pi + 0.01:
-        mean = fitted(fit_parts(jm.VonMises(), x + centre + turns))["mean"]
+        with pytest.warns(jm.FitWarning, match="radians"):  # they could as well be degrees
+            mean = fitted(fit_parts(jm.VonMises(), x + centre + turns))["mean"]
         assert -np.pi < mean <= np.pi
         assert np.exp(1j * mean) == pytest.approx(np.exp(1j * centre))
 

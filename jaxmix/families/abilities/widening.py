@@ -73,10 +73,13 @@ def widen(family: Family, params: Tree, floor: Floor) -> tuple[Tree, Array | boo
 @ability
 def variances(family: Family, params: Tree) -> Array:
     """Each component's variance in each column, (K, d); infinite for a count, or if unknown."""
+    unknown = jnp.full((1, 1), jnp.inf, jnp.float32)
+    if not jax.tree.leaves(params):  # with nothing to fit, it cannot narrow
+        return unknown
     try:
         variance = family.moments(params)[1]
     except UndefinedError:
-        return jnp.full((1, 1), jnp.inf, jnp.float32)
+        return unknown
     variance = jnp.diagonal(variance, 0, 1, 2) if variance.ndim == 3 else variance[:, None]
     return jnp.where(family.discrete | jnp.isnan(variance), jnp.inf, variance)
 
