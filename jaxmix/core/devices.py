@@ -1,7 +1,7 @@
 """Where work runs, and which kind of device it is tuned for. Both follow JAX's own rules."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -82,4 +82,6 @@ def follows_its_data(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def _arrays(tree: Tree) -> list[jax.Array]:
-    return [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
+    # JAX warns of an iterator that is a leaf by default, and a caller may pass one.
+    leaves = jax.tree.leaves(tree, is_leaf=lambda a: isinstance(a, Iterator))
+    return [a for a in leaves if isinstance(a, jax.Array) and not is_traced(a)]
