@@ -67,6 +67,29 @@ def to_numbers(x: Any, name: str) -> Any:
     return cells.values
 
 
+def float_cells(x: Any, name: str, ends: Iterable[float] = ()) -> Cells:
+    """`to_cells` of rows (n,) or (n, d), in the float type to compute in. See `to_float`."""
+    cells = to_cells(x, name)
+    return cells._replace(values=float_rows(cells.values, name, ends))
+
+
+def float_rows(values: Any, name: str, ends: Iterable[float] = ()) -> Any:
+    """An array (n,) or (n, d) in the float type to compute in."""
+    if values.ndim not in (1, 2):
+        hint = "; use jax.vmap or jm.fit_many for a stack of datasets" if values.ndim else ""
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {values.shape}{hint}")
+    return to_float(host_view(values), float_type(values), ends)
+
+
+def host_view(values: Any) -> Any:
+    """A view of an array that is in host memory anyway, so that checking it compiles nothing."""
+    if isinstance(values, jax.Array) and not is_traced(values):
+        devices: Any = list(values.sharding.device_set)
+        if len(devices) == 1 and devices[0].platform == "cpu":
+            return np.asarray(values)
+    return values
+
+
 def is_frame(x: Any) -> bool:
     """Whether this is a frame or a column of pandas or polars."""
     return library_of(x) is not None

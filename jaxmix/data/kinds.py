@@ -1,11 +1,14 @@
 """Kinds of data other than plain rows. Each chooses the adapter that does a family's work on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxmix.core.arrays import namespace
+from jaxmix.data.convert import Cells, float_cells, float_rows, to_numbers
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import Composite
 from jaxmix.families.combinators.fixed import Fixed
@@ -44,10 +47,46 @@ class Kind:
     streaming need not know them, and only the family that `adapt` gives takes them apart.
     """
 
+    def pack(self, ends: Iterable[float] = ()) -> tuple[Cells, tuple[int, ...]]:
+        """The fields as one table of floats and, if there are several, their widths.
+
+        A field that is None has no cells. `ends` are `to_float`'s.
+        """
+        fields = vars(self)
+        if len(fields) == 1:
+            return float_cells(next(iter(fields.values())), "x", ends), ()
+        parts = {
+            name: None if field is None else float_rows(to_numbers(field, name), name)
+            for name, field in fields.items()
+        }
+        values, widths = side_by_side(parts)
+        return Cells(values), widths
+
+    @classmethod
+    def unpack(cls, x: Any, widths: tuple[int, ...]) -> "Kind":
+        """The inverse of `pack`, for a table's array."""
+        if not widths:
+            return cls(x)  # type: ignore[call-arg]
+        fields = [
+            x[:, end - width : end] for width, end in zip(widths, np.cumsum(widths), strict=True)
+        ]
+        return cls(*(a if a.shape[1] > 1 else a[:, 0] if a.shape[1] else None for a in fields))
+
     @staticmethod
     def adapt(family: Family, widths: tuple[int, ...]) -> Family:
         """The family that does this one's work on rows whose fields have so many cells."""
         raise NotImplementedError
+
+
+def side_by_side(fields: dict[str, Any]) -> tuple[Any, tuple[int, ...]]:
+    """Named arrays (n,) or (n, c) as one (n, width), and each one's width: 0 for None."""
+    given = {name: part for name, part in fields.items() if part is not None}
+    if len({len(part) for part in given.values()}) > 1:
+        lengths = " and ".join(str(part.shape) for part in given.values())
+        raise ValueError(f"{' and '.join(given)} must have one length, not shapes {lengths}")
+    parts = {name: part if part.ndim == 2 else part[:, None] for name, part in given.items()}
+    widths = tuple(parts[name].shape[1] if name in parts else 0 for name in fields)
+    return namespace(parts).concatenate(list(parts.values()), 1), widths
 
 
 @jax.tree_util.register_dataclass

@@ -75,7 +75,7 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
     with np.errstate(all="ignore"):
         step, extent, repeats = _steps(profile.lowest.astype(dtype))
         constant = (step == 0) & (step > 0).any() & (profile.weight > 0)
-        if witnesses.width > len(step):  # rows known only by bounds may lie between the others
+        if widening.has_bounds(family):  # those rows may lie between the others
             step, constant = xp.where(repeats, step, 0), xp.zeros_like(constant)
         # A constant column shows no step of its own, so it borrows from the table.
         slight = eps(step) ** 0.4 * xp.where(step > 0, extent, xp.inf).min() ** 2

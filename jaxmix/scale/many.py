@@ -11,11 +11,11 @@ from jaxmix.core.arguments import naming, refuse_traced
 from jaxmix.core.arrays import take
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.categories import Census, recoded
-from jaxmix.data.convert import is_frame
+from jaxmix.data.convert import host_view, is_frame
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
 from jaxmix.data.kinds import Kind, Missing
 from jaxmix.data.rows import Data, checked, suited
-from jaxmix.data.table import Table, host_view, to_table
+from jaxmix.data.table import Table, to_table
 from jaxmix.em.batch import solve_each, stacked
 from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, tally

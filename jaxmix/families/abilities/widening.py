@@ -50,6 +50,12 @@ def measured(family: Family, x: Any) -> Any:
 
 
 @ability
+def has_bounds(family: Family) -> bool:
+    """Whether some rows may be known only by their bounds."""
+    return False
+
+
+@ability
 def has_matrix(family: Family) -> bool:
     """Whether a component has covariances between its columns."""
     return False

@@ -128,6 +128,10 @@ class Heterogeneous(Composite):
     def has_matrix(self) -> bool:
         return any(map(widening.has_matrix, self.families))
 
+    @property
+    def has_bounds(self) -> bool:
+        return widening.has_bounds(self.families[0])
+
     def measured(self, x: Any) -> Any:
         return widening.measured(self.families[0], x)
 

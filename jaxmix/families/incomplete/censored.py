@@ -20,6 +20,8 @@ class Censored(ByNewton):
     Its likelihood is G(upper) - G(lower), or g(lower). The M-step is a Newton step on Q.
     """
 
+    has_bounds = True
+
     def __post_init__(self) -> None:
         if not has_cdf(self.family):
             raise self.family.lacks("cdf, so it cannot take Intervals")
