@@ -1,9 +1,9 @@
 """The floor that a dataset puts under a component's variance.
 
-Values that were rounded to steps of h cannot show a variance under h² / 12, that of the rounding
-itself. The floor is never above the data's own covariance, so one component fits as it would
-without it. A column that the others determine gets one fixed variance in every component, and so
-adds only a constant to the likelihood.
+Values were rounded to steps of h. A normal density with a variance under h² / 2π would give one of
+them a probability above 1. The floor is never above the data's own covariance, so one component
+fits as it would without it. A column that the others determine gets one fixed variance in every
+component, and so adds only a constant to the likelihood.
 
 It all follows from a `Profile`, which is the same however the rows are ordered, batched or sharded.
 """
@@ -22,7 +22,7 @@ from jaxmix.core.programs import compiled
 from jaxmix.data.mesh import Spread, add_shards, join_shards, on_shards
 from jaxmix.data.table import Rows
 from jaxmix.families.abilities import widening
-from jaxmix.families.abilities.widening import Floor
+from jaxmix.families.abilities.widening import GRID, Floor
 from jaxmix.families.base import Family
 from jaxmix.numerics import linalg
 
@@ -79,8 +79,8 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
             step, constant = xp.where(repeats, step, 0), xp.zeros_like(constant)
         # A constant column shows no step of its own, so it borrows from the table.
         slight = eps(step) ** 0.4 * xp.where(step > 0, extent, xp.inf).min() ** 2
-        extra = xp.where(constant, xp.maximum(step.max() ** 2 / 12, slight), 0)
-        grid = xp.maximum(step**2 / 12, (1e-10 * extent) ** 2)
+        extra = xp.where(constant, xp.maximum(GRID * step.max() ** 2, slight), 0)
+        grid = xp.maximum(GRID * step**2, (1e-10 * extent) ** 2)
         cov = _CAP * ratio(profile.scatter, profile.weight.max())
         if cov.ndim == 1:
             least, involved = xp.fmin(grid, cov), constant
@@ -89,12 +89,14 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
             flat, carry = _relations(values, extent, cov, profile.weight)
             flat, grid = flat & ~constant, xp.where(flat, 0, grid)
             carry = xp.where(constant[:, None], 0, carry)
-            extra = xp.where(flat, xp.maximum(step**2 / 12, eps(step) ** 0.4 * extent**2), extra)
+            extra = xp.where(flat, xp.maximum(GRID * step**2, eps(step) ** 0.4 * extent**2), extra)
             least = carry @ _capped(grid, cov, ~(flat | constant)) @ carry.T
             parts = flat[:, None] & (abs(carry) * extent[None] > 1e-3 * extent[:, None])
             involved = constant | flat | parts.any(0)
-    least, extra, step = (xp.asarray(a, dtype) for a in (least, extra, step))
-    return Floor(least, extra, step, involved, xp.ones((), dtype))
+        variance = cov if cov.ndim == 1 else xp.diagonal(cov)
+        clarity = xp.where(extra > 0, 0, xp.where(step > 0, 1 / (1 + step**2 / variance), 1))
+    least, extra, step, clarity = (xp.asarray(a, dtype) for a in (least, extra, step, clarity))
+    return Floor(least, extra, step, involved, clarity, xp.ones((), dtype))
 
 
 @compiled("spread")

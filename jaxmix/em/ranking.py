@@ -14,7 +14,7 @@ from jax import Array
 from jaxmix.core.arrays import along, namespace, ratio
 from jaxmix.em.loop import State
 from jaxmix.families.abilities import widening
-from jaxmix.families.abilities.widening import Floor
+from jaxmix.families.abilities.widening import GRID, Floor
 from jaxmix.status import Status
 
 # A run in a better class beats any run in a worse one.
@@ -101,10 +101,10 @@ def _excess(information: Array, weights: Array) -> Array:
 def _excess_mass(state: State, floor: Floor) -> Array:
     """The log of what each component's density (K,) can add up to over the grid, in place of 1.
 
-    By Poisson's summation formula it is 1 + 2 exp(-2π²σ² / h²) in each column, and so 1.39 on the
+    By Poisson's summation formula it is 1 + 2 exp(-2π²σ² / h²) in each column, and so 1.09 on the
     floor. Without this, a component on any one value of rounded data would seem real.
     """
     mixture = state.kept.mixture
     width = widening.variances(mixture.family, mixture.params) / floor.step[None] ** 2
-    width = jnp.where(floor.step[None] > 0, jnp.fmax(width, 1 / 12), jnp.inf)
+    width = jnp.where(floor.step[None] > 0, jnp.fmax(width, GRID), jnp.inf)
     return jnp.log1p(2 * jnp.exp(-2 * math.pi**2 * width)).sum(1).astype(floor.step.dtype)

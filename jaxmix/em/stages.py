@@ -38,10 +38,12 @@ class Stages(NamedTuple):
     def cloud(self) -> Cloud:
         """The rows as points to partition."""
         features = self._call(starts.features, self.problem.family, self.rows.x)
+        cloud = Cloud.of(features, self.rows.weight, self.rows.labels, self.problem.active)
         floor = self.problem.options.floor
-        if floor is not None and len(features) == len(floor.extra):  # a flat column adds nothing
-            features = namespace(features).where(floor.extra[:, None] > 0, 0, features)
-        return Cloud.of(features, self.rows.weight, self.rows.labels, self.problem.active)
+        if floor is None or not 1 < len(features) == len(floor.clarity):
+            return cloud
+        # Standardised, a column that is nearly constant would decide the partition.
+        return cloud._replace(z=cloud.z * floor.clarity[:, None] ** 0.5)
 
     def from_partition(self, resp: Any) -> Mixture:
         """The start for a partition (K, m)."""

@@ -71,7 +71,7 @@ def test_saturated_pixels_are_a_cluster_that_select_can_choose(dtype):
         best = jm.select(FULL, x, [2, 3, 4]).best.mixture
     assert len(best.weights) == 3
     assert agreement(best, x, labels) > 0.99
-    np.testing.assert_allclose(best.params.cov[2], np.eye(4) / 12, atol=1e-3)
+    np.testing.assert_allclose(best.params.cov[2], np.eye(4) / (2 * np.pi), atol=1e-3)
 
 
 @both_types

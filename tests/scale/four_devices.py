@@ -245,7 +245,7 @@ def the_floor_and_rare_rows_are_those_of_one_device(layout):
     x = np.r_[rng.normal(0, 1, (50_000, 2)), rng.normal(6, 1, (49_900, 2)), np.full((100, 2), 30)]
     with pytest.warns(jm.FitWarning, match=r"100 rows on the value \[30, 30\]"):
         mixture = layout.run(lambda x: jm.fit(FAMILY, x, 3), x.round(1)).mixture
-    np.testing.assert_allclose(mixture.params.cov[2], 0.1**2 / 12, 1e-6)
+    np.testing.assert_allclose(mixture.params.cov[2], 0.1**2 / (2 * np.pi), 1e-6)
 
 
 def main(jobs):

@@ -1,5 +1,6 @@
 """Keeping components as wide as the grid that the data lies on."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxmix.core.arrays import Tree, choose
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.wrapper import ability
 
-TIED = 0.25  # of the floor; a component with less variance has 98% of its rows on one value
+GRID = 1 / (2 * math.pi)  # the floor in squared steps, at which a tied value has probability 1
+TIED = 1 / (48 * GRID)  # of the floor; with less variance, 98% of the rows are on one value
 FEW_ROWS = 5  # beyond those that it takes to have a spread at all
 
 
@@ -22,6 +24,7 @@ class Floor(NamedTuple):
         extra: The variance (d,) to add to each column that is constant, or follows from others.
         step: Each column's grid (d,).
         involved: The columns (d,) that are constant or in such a relation.
+        clarity: The share (d,) of each column's variance that is more than a step; 0 if it is flat.
         row: The sample weight that stands for one row.
     """
 
@@ -29,6 +32,7 @@ class Floor(NamedTuple):
     extra: Any
     step: Any
     involved: Any
+    clarity: Any
     row: Any
 
     @property
