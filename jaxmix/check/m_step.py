@@ -17,6 +17,7 @@ from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.frequencies import refuse_too_little
+from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart
@@ -115,6 +116,7 @@ def check_m_step(
     with jax.enable_x64(True):
         data = read(family, x, sample_weight, warns=False)
         refuse_too_little(data, k)
+        family, data = settled(family, data, k)
         rows = Rows(*(np.asarray(a, np.float64) for a in data.rows[:2]))
         start, resp = _soft_partition(data.family, rows, rng.random(k))
         start, weighted = as_asked(start, family, data), resp * rows.weight[:, None]

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmix.core.arrays import is_traced
 from jaxmix.core.devices import follows_its_data, is_eager
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
+from jaxmix.data.outline import settled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read
 from jaxmix.distribution.evaluate import name_impossible_row
@@ -93,6 +94,7 @@ def fit_as_asked(
     k = component_count(family, k, request.init)
     data = read(family, x, weight, labels, k=k, like=request.start)
     refuse_too_little(data, k, weighted=weight is not None)
+    family, data = settled(family, data, k)
     eager = is_eager(data.family, data.rows, request)
     floor = floor_of(data.family, data.rows, data.spread) if eager else None
     job = request.above(floor).job(as_histogram(data), k, spares=eager)

@@ -18,6 +18,7 @@ from jaxmix.core.arrays import eps
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, read
 from jaxmix.data.table import Rows
 from jaxmix.distribution.evaluate import sample
@@ -110,7 +111,7 @@ def likelihood_ratio_test(
     request = request._replace(largest=k + 1, repeats=n_boot)
 
     def pair(data: Data) -> list[Job]:
-        return [request.job(data, k), request.job(data, k + 1)]
+        return [request.job(settled(family, data, size)[1], size) for size in (k, k + 1)]
 
     null, alternative = (outcome.fit for outcome in solve_each(pair(data)))
     statistic = _statistic(null, alternative, n)
@@ -132,7 +133,8 @@ def likelihood_ratio_test(
     tie = _TIE + 4 * eps(null.log_likelihood) * abs(float(null.log_likelihood))
     sound = replicates[~np.isnan(replicates)]
     p_value = float((1 + (sound >= statistic - tie).sum()) / (1 + len(sound)))
-    ends = jax.device_put([labelled(f, family, data) for f in (null, alternative)])
+    both = enumerate((null, alternative), k)
+    ends = jax.device_put([labelled(f, *settled(family, data, size)) for size, f in both])
     result = RatioTest(p_value, statistic, replicates, *ends)
     if result.n_failed > _MOST_FAILED * n_boot:
         message = f"{result.n_failed} of {n_boot} replicates collapsed or failed, and are left out"

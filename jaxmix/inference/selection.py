@@ -14,6 +14,7 @@ from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.outline import outline_of, settled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.distribution.density import log_total, total
@@ -72,7 +73,8 @@ class Selection:
 
 
 class _Candidate(NamedTuple):
-    family: Family
+    asked: Family
+    family: Family  # the same, with any settings that come from the data
     k: int
     data: Data
     floor: Floor | None
@@ -147,7 +149,7 @@ def select(
     if np.isnan(table[criterion]).all():
         raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
     winner = int(np.nanargmin(table[criterion]))
-    family, _, data, floor = candidates[winner]
+    _, family, _, data, floor = candidates[winner]
     best = without_padding(labelled(outcomes[winner].fit, family, data))
     advice.warn_about_rows(data, floor)
     advice.warn_about_fit(best, data)
@@ -176,8 +178,11 @@ def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Ca
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
         data = read(stand_in, x, weight)
         refuse_too_little(data, ks[0])
+        outline = outline_of(data)
         floor, data = floor_of(data.family, data.rows, data.spread), as_histogram(data)
-        candidates += [_Candidate(family, k, data, floor) for k in ks]
+        for k in ks:
+            own, working = settled(family, data, k, outline), settled(stand_in, data, k, outline)
+            candidates.append(_Candidate(family, own[0], k, working[1], floor))
     return candidates
 
 
@@ -277,14 +282,14 @@ def _n_parameters(candidate: _Candidate, outcome: Outcome) -> int:
 def _table(
     candidates: list[_Candidate], outcomes: list[Outcome], criterion: str, scores: Any, faults: list
 ) -> Table:
-    names = _names(dict.fromkeys(candidate.family for candidate in candidates))
+    names = _names(dict.fromkeys(candidate.asked for candidate in candidates))
     rows = []
     for candidate, outcome, score, fault in zip(
         candidates, outcomes, scores.tolist(), faults, strict=True
     ):
         size = (candidate.k, float(outcome.fit.log_likelihood), _n_parameters(candidate, outcome))
         ending = (math.nan, fault) if fault else (score, _WORDS[Status(int(outcome.fit.status))])
-        rows.append((names[candidate.family], *size, *ending))
+        rows.append((names[candidate.asked], *size, *ending))
     header = ("family", "k", "log_likelihood", "n_parameters", criterion, "status")
     return Table(zip(header, map(list, zip(*rows, strict=True)), strict=True))
 

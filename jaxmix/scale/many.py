@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxmix.core.arguments import naming, refuse_traced
@@ -14,6 +13,7 @@ from jaxmix.data.categories import Census, recoded
 from jaxmix.data.convert import host_view, is_frame
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
 from jaxmix.data.kinds import Kind, Missing
+from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, checked, suited
 from jaxmix.data.table import Table, to_table
 from jaxmix.em.batch import solve_each, stacked
@@ -76,7 +76,7 @@ def fit_many(
     k = component_count(family, k, starts[0])
     extras = _each(sample_weight, m, "sample_weight"), _each(labels, m, "labels")
     like = None if isinstance(starts[0], str) else starts[0]
-    family, each = _read_each(family, k, like, zip(datasets, *extras, strict=True))
+    families, each = _read_each(family, k, like, zip(datasets, *extras, strict=True))
     jobs = (
         request._replace(init=start, repeats=m).job(as_histogram(data), k)
         for data, start in zip(each, starts, strict=True)
@@ -85,8 +85,7 @@ def fit_many(
     fits = stacked([labelled(fit, None, each[0]) for fit, *_ in solve_each(jobs)])
     if (fits.status != Status.CONVERGED).any():
         warn(f"not every fit is sound (see status): {tally(fits.status)}")
-    family = jax.tree.map(lambda a: np.broadcast_to(a, (m, *a.shape)), family)
-    return jax.device_put(labelled(fits, family, each[0]))
+    return jax.device_put(labelled(fits, stacked(families), each[0]))
 
 
 def _listed(stack: Any, name: str) -> list[Any]:
@@ -124,8 +123,8 @@ def _starts(init: Any, m: int) -> list[Any]:
 
 def _read_each(
     family: Family, k: int, like: Mixture | None, arguments: Iterator[Any]
-) -> tuple[Family, list[Data]]:
-    """The family with every size known, and the datasets under one set of categories."""
+) -> tuple[list[Family], list[Data]]:
+    """Each dataset's family with nothing left open, and its rows under one set of categories."""
     tables: list[Table] = []
     census, ends = Census(family, like), checking.open_ends(family)
     for index, (x, weight, labels) in enumerate(arguments):
@@ -136,14 +135,17 @@ def _read_each(
                 raise ValueError("its columns differ from those of dataset 0")
             census.add(table)
     family, categories = census.settle()
+    families: list[Family] = []
     each: list[Data] = []
     for index, table in enumerate(tables):
         with naming(f"dataset {index}"):
             data = checked(family, recoded(table, categories), k, like)
             refuse_too_little(data, k)
-            each.append(_like(each[0] if each else data, data))
+            own, data = settled(family, _like(each[0] if each else data, data), k)
+            families.append(own)
+            each.append(data)
     census.warn()
-    return family, each
+    return families, each
 
 
 def _like(first: Data, data: Data) -> Data:

@@ -33,7 +33,7 @@ from jaxmix.mixture import Mixture
 from jaxmix.scale.checkpoint import Checkpoint, checkpoint_path
 from jaxmix.scale.checksum import Checksum
 from jaxmix.scale.source import Source, counted, read_ahead, recut
-from jaxmix.scale.survey import Reservoir, Survey, survey
+from jaxmix.scale.survey import Reservoir, Survey, fitted_to_stream, survey
 
 # A chunk is what one compiled call sweeps. It must be worth the call and the kernel's set-up.
 _CHUNK_CELLS = 2**19  # on a CPU; 32 times as many elsewhere
@@ -91,7 +91,7 @@ def fit_stream(
     start = request.start
     names = (start.columns, start.categories) if start else (None, None)
     source = Source(batches, checking.open_ends(family), *names)
-    family = source.settle(family, start)
+    family = fitted_to_stream(source.settle(family, start), source, k, start)
 
     stream = survey(family, source, k, start, numpy_generator(key))
     advice.warn_about_rows(stream.sample, stream.floor)

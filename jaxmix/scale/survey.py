@@ -9,10 +9,12 @@ import numpy as np
 from jaxmix.core.arguments import naming
 from jaxmix.core.arrays import as_float_type
 from jaxmix.data.frequencies import refuse_too_few
+from jaxmix.data.outline import outline_of_batches
 from jaxmix.data.resolution import add_to_profile, floor_from
 from jaxmix.data.rows import Data, checked
 from jaxmix.data.table import Rows
 from jaxmix.em.sampling import sample_size
+from jaxmix.families.abilities import adapting
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
@@ -73,6 +75,16 @@ class Reservoir:
             self.threshold = np.partition(priority, -self.size - 1)[-self.size - 1]
         kept = priority > self.threshold
         self.parts, self.held = [(x[kept], weight[kept], priority[kept])], int(kept.sum())
+
+
+def fitted_to_stream(family: Family, source: Source, k: int, start: Mixture | None) -> Family:
+    """The family with any settings that come from the data, which take two passes to find."""
+    if not adapting.awaits_rows(family):
+        return family
+    outline = outline_of_batches(lambda: _checked(family, source, start))
+    if outline is None or not outline.weight.all():
+        return family  # the survey names the fault
+    return adapting.fitted_to(family, outline, k)
 
 
 def survey(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 
 from jaxmix.core.arrays import Tree
-from jaxmix.families.abilities import checking, freedom
+from jaxmix.families.abilities import adapting, checking, freedom
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.params import Params
@@ -55,6 +55,10 @@ class Composite(Family):
     @property
     def open_ends(self) -> set[float]:
         return set().union(*(checking.open_ends(family) for family in self.families))
+
+    @property
+    def awaits_rows(self) -> bool:
+        return any(map(adapting.awaits_rows, self.families))
 
     @property
     def supports(self) -> Tree:  # type: ignore[override]

@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, along, namespace
-from jaxmix.families.abilities import checking, freedom, slicing, starting, updating, widening
+from jaxmix.families.abilities import (
+    adapting,
+    checking,
+    freedom,
+    slicing,
+    starting,
+    updating,
+    widening,
+)
+from jaxmix.families.abilities.adapting import Outline
 from jaxmix.families.abilities.checking import substitute
 from jaxmix.families.abilities.tuning import Kernel, restricted
 from jaxmix.families.abilities.updating import Update
@@ -134,6 +143,12 @@ class Heterogeneous(Composite):
 
     def measured(self, x: Any) -> Any:
         return widening.measured(self.families[0], x)
+
+    def ends(self, x: Any) -> tuple[Any, Any]:
+        return adapting.ends(self.families[0], x)
+
+    def fitted_to(self, rows: Outline, k: int) -> Family:
+        return self.around(adapting.fitted_to(f, rows, f.size or 1) for f in self.families)
 
     def widen(self, params: Tree, floor: Floor) -> tuple[Tree, bool]:
         parts = self._parts(params)

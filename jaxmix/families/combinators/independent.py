@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree, as_array, namespace
 from jaxmix.families.abilities import (
+    adapting,
     checking,
     freedom,
     slicing,
@@ -18,6 +19,7 @@ from jaxmix.families.abilities import (
     updating,
     widening,
 )
+from jaxmix.families.abilities.adapting import Outline
 from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.abilities.updating import Update
 from jaxmix.families.abilities.widening import FEW_ROWS, Floor
@@ -167,6 +169,15 @@ class Independent(Composite):
     def measured(self, x: Any) -> Any:
         counts = np.array([family.discrete for family in self.families])
         return namespace(x).where(counts[:, None], np.nan, x) if counts.any() else x
+
+    def fitted_to(self, rows: Outline, k: int) -> Family:
+        if self._shared:
+            raise TypeError(
+                f"{self.families[0]} takes settings from its own column, so it cannot serve them "
+                "all: list it once for each"
+            )
+        columns = enumerate(self.families)
+        return self.around(adapting.fitted_to(f, rows.column(j), k) for j, f in columns)
 
     def variances(self, params: Tree) -> Array:
         return self._each.stack(self._each.map(lambda f, p: widening.variances(f, p)[:, 0], params))

@@ -56,6 +56,9 @@ class Censored(ByNewton):
     def measured(self, x: Any) -> Any:
         return namespace(x).where(x[0] == x[1], x[0], math.nan)
 
+    def ends(self, x: Any) -> tuple[Any, Any]:
+        return x[0], x[1]
+
     def embed(self, x: Array) -> Array:
         return SkipMissing(self.family).embed(self._guess(x, 0.5))
 
