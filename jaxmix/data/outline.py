@@ -24,10 +24,9 @@ def settled(
     family: Family, data: Data, k: int, outline: Outline | None = None
 ) -> tuple[Family, Data]:
     """The family `fitted_to` the data that was read for it, and the data as read for the result."""
-    if not adapting.awaits_rows(family):
+    if (outline := outline or outline_of(data)) is None:
         return family, data
-    family = with_categories(family, data.found)
-    family = working = adapting.fitted_to(family, outline or outline_of(data), k)
+    family = working = adapting.fitted_to(with_categories(family, data.found), outline, k)
     if data.form.kind:
         working = data.form.kind.adapt(family, data.form.widths)
     return family, data._replace(family=as_float_type(working, data.rows.x.dtype))
