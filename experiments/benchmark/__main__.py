@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import default_call, libraries, measure
+from experiments.benchmark import default_call, large, libraries, measure
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -125,48 +125,9 @@ def counts(arguments: argparse.Namespace) -> None:
     )
 
 
-def growth(arguments: argparse.Namespace) -> None:
-    rows = []
-    for n in (500_000, 5_000_000):
-        work = gaussian(Shape(n, 8, 32))
-        fit = functools.partial(libraries.jaxmix, work, 3)
-        jax.block_until_ready(fit())
-        memory, (seconds, _) = measure.peak_memory(functools.partial(common.timed, fit, 2))
-        rows.append(
-            [n, seconds, seconds / (rows[0][1] if rows else seconds), memory / work.x.nbytes]
-        )
-    common.show("d=8, K=32, 3 iterations", ["rows", "s", "relative", "extra memory / data"], rows)
-
-
-def missing(arguments: argparse.Namespace) -> None:
-    work = gaussian(Shape(100_000, 8, 4))
-    holes = np.random.default_rng(1).random(work.x.shape) < 0.2
-    works = (work, work._replace(x=np.where(holes, np.nan, work.x)))
-    whole, holed = (measure.iterations(functools.partial(libraries.jaxmix, w)) for w in works)
-    slowdown = holed.iteration / whole.iteration
-    row = [whole.iteration * 1e3, holed.iteration * 1e3, slowdown, holed.memory / 1e6]
-    header = ["complete, ms", "20% missing, ms", "ratio", "peak MB"]
-    common.show("An iteration at 100,000 × 8, K=4", header, [row])
-
-
-def columns(arguments: argparse.Namespace) -> None:
-    rng, family = np.random.default_rng(0), jm.Independent(jm.Bernoulli())
-    n, k, rows = 30_000, 10, []
-    for d in (4, 784):
-        p = rng.uniform(0.1, 0.9, (k, d))
-        x = (rng.random((n, d)) < p[rng.integers(k, size=n)]).astype(np.float64)
-        start = jm.Mixture.create(family, np.full(k, 1 / k), p=p)
-        fit = functools.partial(jm.fit, family, x, init=start, accelerate=False, tol=0)
-        run = measure.iterations(lambda m, fit=fit: fit(max_iter=m))
-        products, _ = common.timed(lambda p=p, x=x: (p @ x.T) @ x, 5)
-        rows.append([d, run.first_call, run.iteration * 1e3, products * 1e3])
-    header = ["columns", "first call, s", "iteration, ms", "NumPy's two products, ms"]
-    common.show("30,000 rows of binary columns, K=10", header, rows)
-
-
 def main() -> None:
-    parts = {"default_call": default_call.run} | {
-        part.__name__: part for part in (gaussians, datasets, counts, growth, missing, columns)
+    parts = {"default_call": default_call.run, "large": large.run} | {
+        part.__name__: part for part in (gaussians, datasets, counts)
     }
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
@@ -174,6 +135,7 @@ def main() -> None:
         "--peers", nargs="*", choices=list(libraries.PEERS), default=libraries.installed()
     )
     default_call.add_arguments(parser)
+    large.add_arguments(parser)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # every library warns that it was stopped early
     packages = ["jax", *(name.replace("sklearn", "scikit-learn") for name in arguments.peers)]

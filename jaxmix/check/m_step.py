@@ -20,7 +20,7 @@ from jaxmix.data.frequencies import refuse_too_little
 from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.data.table import Rows
-from jaxmix.distribution.coordinates import chart
+from jaxmix.distribution.coordinates import chart, refuse_too_many
 from jaxmix.distribution.density import block_responsibilities
 from jaxmix.em import starts
 from jaxmix.em.partitions import Cloud
@@ -29,6 +29,7 @@ from jaxmix.em.steps import m_step, q_function
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 
+_MOST_PARAMETERS = 5000
 _MOST_GAIN = 1e-9  # of Q; a divisor of n - 1 for n loses about 1 / 4n
 _MOST_DISTANCE = 1e-4
 
@@ -91,7 +92,7 @@ def check_m_step(
 
     Soft responsibilities are drawn and held fixed. L-BFGS then climbs Q in unconstrained
     coordinates, from a perturbed start, and shares only the log-density with the update. The check
-    is eager, and runs in float64 whatever the global setting.
+    is eager, and runs in float64 whatever the global setting. It takes up to 5,000 parameters.
 
     Args:
         family: The kind of component.
@@ -118,7 +119,10 @@ def check_m_step(
         refuse_too_little(data, k)
         family, data = settled(family, data, k)
         rows = Rows(*(np.asarray(a, np.float64) for a in data.rows[:2]))
-        start, resp = _soft_partition(data.family, rows, rng.random(k))
+        arguments = data.family, rows, rng.random(k)
+        shapes = _soft_partition.sized(None).eval_shape(*arguments)[0]
+        refuse_too_many(shapes, _MOST_PARAMETERS, "check_m_step", "use fewer columns or a lower k")
+        start, resp = _soft_partition(*arguments)
         start, weighted = as_asked(start, family, data), resp * rows.weight[:, None]
         x = data.form.given(rows.x)
         proposed = m_step(start, x, resp, sample_weight=rows.weight)

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _SMALLEST_BUCKET = 128
 LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
+_FETCHED_AHEAD = 2**14  # cells in a block
 
 
 def bucket(n: int) -> int:
@@ -130,6 +131,27 @@ def add_blocks(fn: Callable[[Any], T], blocks: Tree) -> T:
     zeros = zeros_of(fn, first)
     total, _ = lax.scan(lambda sums, b: (accumulate(sums, fn(b)), None), (zeros, zeros), blocks)
     return total[0]
+
+
+def sweep_blocks(fn: Callable[[Rows], T], blocks: Rows, used: Array | None = None) -> T:
+    """`add_blocks` over the blocks in use, tuned for a pass of EM and not for its derivatives."""
+    count, first = len(blocks.weight), take(blocks, 0)
+    if count == 1:
+        return fn(first)
+    fn = jax.jit(fn)  # so that asking for its shapes does not trace it twice
+    zeros = zeros_of(fn, first)
+    # A CPU does not vectorise a loop that takes its own slice, so a narrow block is fetched ahead.
+    ahead = on_cpu() and first.x.size <= _FETCHED_AHEAD
+
+    def block(index: Array) -> Rows:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
+
+    def add(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        sums = accumulate(state[0], fn(state[1] if ahead else block(index)))
+        return sums, block(index + 1) if ahead else None
+
+    state = (zeros, zeros), first if ahead else None
+    return lax.fori_loop(np.int32(0), np.int32(count) if used is None else used, add, state)[0][0]
 
 
 def accumulate(sums: tuple[T, T], term: T) -> tuple[T, T]:

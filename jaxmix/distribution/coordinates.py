@@ -61,6 +61,16 @@ def chart(mixture: Mixture) -> tuple[Array, Callable[[Array], Mixture]]:
     return origin, at
 
 
+def refuse_too_many(mixture: Mixture, most: int, caller: str, remedy: str) -> None:
+    """Raise `ValueError` if the chart is too large for a caller that holds its whole Hessian."""
+    size = jax.eval_shape(lambda own: chart(own)[0], mixture).size
+    if size > most:
+        raise ValueError(
+            f"{caller} holds a matrix of all pairs of parameters, so it takes at most {most:,}, "
+            f"and this mixture has {size:,}: {remedy}"
+        )
+
+
 def share_out(
     amounts: Array, fixed: Array | None, change: Callable[[Array], Array] = lambda a: a
 ) -> Array:

@@ -96,7 +96,7 @@ def from_joint(fn: Callable[[Any], Any], mixture: Mixture, data: Data) -> Any:
         with np.errstate(all="ignore"):
             return fn(np.asarray(program(mixture, rows))[:k]).T
 
-    return _in_chunks(of_chunk, data.rows, len(mixture.weights))
+    return in_chunks(of_chunk, data.rows, _chunk_size(data.rows, len(mixture.weights)))
 
 
 def density_of_rows(mixture: Mixture, rows: Rows) -> Any:
@@ -117,15 +117,21 @@ def each_row(fn: Callable[[Mixture, Rows], Array], mixture: Mixture, data: Data)
     """Apply `fn`, which maps a block to values (..., B), to all the rows."""
     if not (data.on_host and is_eager(mixture)):
         return _each_row(fn, mixture, data.rows, data.spread)
-    return _in_chunks(lambda rows: np.asarray(_each_row(fn, mixture, rows, None)), data.rows, 1)
+    size = _chunk_size(data.rows, 1)
+    return in_chunks(lambda rows: np.asarray(_each_row(fn, mixture, rows, None)), data.rows, size)
 
 
-def _in_chunks(fn: Callable[[Rows], np.ndarray], rows: Rows, k: int) -> np.ndarray:
-    """Map rows to values (n, ...) in chunks of a bucket's length, so that lengths share code."""
-    n = len(rows.weight)
-    size = blocks.bucket(min(n, blocks.LARGEST_BUCKET))
+def _chunk_size(rows: Rows, k: int) -> int:
+    """A bucket's length, so that lengths share code."""
+    size = blocks.bucket(min(len(rows.weight), blocks.LARGEST_BUCKET))
     while size > 1024 and size * k > _MOST_HELD:
         size = 1 << (size - 1).bit_length() - 1
+    return size
+
+
+def in_chunks(fn: Callable[[Rows], np.ndarray], rows: Rows, size: int) -> np.ndarray:
+    """Map NumPy rows to values (n, ...), in chunks of one size and on every core."""
+    n = len(rows.weight)
     chunks = [take(rows, slice(first, first + size)) for first in range(0, n, size)]
     return np.concatenate(list(in_threads(lambda own: fn(pad_rows(own, size)), chunks)))[:n]
 

@@ -1,14 +1,17 @@
 """Derivatives through a fit, by the implicit function theorem.
 
 At an optimum the score s(θ, inputs) is zero. So dθ = -H⁻¹ (∂s/∂inputs) d inputs, where H is the
-Hessian of the log-likelihood. Nothing here depends on how EM got there.
+Hessian of the log-likelihood. Nothing here depends on how EM got there. With many parameters H is
+never formed: conjugate gradients need only its products, each of which is a pass.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmix.core.arrays import Tree
@@ -16,13 +19,18 @@ from jaxmix.core.programs import compiled, precise
 from jaxmix.data.mesh import Spread
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart
-from jaxmix.distribution.density import add_rows, block_log_likelihood
+from jaxmix.distribution.density import add_rows, block_joint, block_log_likelihood, log_total
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.numerics import linalg
+from jaxmix.numerics.conjugate import conjugate_gradients
+
+Solve = Callable[[Array], Array]
 
 _STATIONARY = 1e-3  # the most log-likelihood that a Newton step may promise at an optimum
 _DIRECTIONS = 16  # columns of a Hessian worked on at once
+_MOST_FACTORISED = 256  # parameters
+_PROBES = 16
 
 
 class Curvature(NamedTuple):
@@ -84,14 +92,56 @@ def _tangents(
     def value_and_score(family: Family, rows: Rows) -> tuple[Array, Array]:
         return add_rows(_block_value_and_score, mixture.replace(family=family), rows, spread)
 
-    local = likelihood_curvature(mixture, inputs[1], spread)
-    root = local.root()
-    is_optimum = (((root @ local.gradient) ** 2).sum() / 2 < _STATIONARY) & ~collapsed.any()
+    solver = _factorised if len(origin) <= _MOST_FACTORISED else _iterated
+    gradient, solve = solver(mixture, inputs[1], spread)
+    is_optimum = (gradient @ solve(gradient) / 2 < _STATIONARY) & ~collapsed.any()
     poison = jnp.where(is_optimum, 1, jnp.nan).astype(origin.dtype)
     d_value, d_score = jax.jvp(value_and_score, inputs, changes)[1]
-    d_delta = root.T @ (root @ d_score) * poison
+    d_delta = solve(d_score) * poison
     d_mixture = jax.jvp(at, (origin, inputs[0]), (d_delta, changes[0]))[1]
     return d_mixture.weights, d_mixture.params, d_value * poison
+
+
+def _factorised(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Array, Solve]:
+    """The score, and the product with the inverse information."""
+    local = likelihood_curvature(mixture, rows, spread)
+    root = local.root()
+    return local.gradient, lambda vector: root.T @ (root @ vector)
+
+
+def _iterated(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Array, Solve]:
+    """The same, in the memory of a few vectors."""
+
+    def times_information(vector: Array) -> Array:
+        def of_block(mixture: Mixture, block: Rows) -> Array:
+            origin, at = chart(mixture)
+            score = jax.grad(lambda delta: block_log_likelihood(at(delta), block))
+            return -jax.jvp(score, (origin,), (vector,))[1]
+
+        return add_rows(of_block, mixture, rows, spread)
+
+    gradient = add_rows(_block_value_and_score, mixture, rows, spread)[1]
+    size = add_rows(_block_size, *lax.stop_gradient((mixture, rows)), spread)
+    scale = jnp.where(size > 0, 1 / size, 0)
+
+    def solve(vector: Array) -> Array:
+        return lax.custom_linear_solve(
+            times_information,
+            vector,
+            lambda product, b: conjugate_gradients(product, b, scale),
+            symmetric=True,
+        )
+
+    return gradient, solve
+
+
+def _block_size(mixture: Mixture, block: Rows) -> Array:
+    """About the diagonal of the information: the square of the rows' scores under random signs."""
+    origin, at = chart(mixture)
+    pull = jax.vjp(lambda delta: log_total(block_joint(at(delta), block)), origin)[1]
+    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(block.weight)))
+    amounts = signs.astype(origin.dtype) * jnp.sqrt(block.weight)[None]
+    return lax.map(lambda own: pull(own)[0] ** 2, amounts).mean(0)
 
 
 def _block_value_and_score(mixture: Mixture, block: Rows) -> tuple[Array, Array]:

@@ -10,17 +10,21 @@ import numpy as np
 
 from jaxmix.core.arrays import namespace, ratio
 from jaxmix.core.flow import branch, while_loop
+from jaxmix.data.table import Rows
 from jaxmix.distribution.density import shares
+from jaxmix.em.sampling import subsample
 from jaxmix.numerics import linalg
 from jaxmix.numerics.draws import fold, uniforms
 
 _TRIALS = 4  # candidates for each k-means++ seed, of which the best is kept
 _LLOYD_STEPS = 8
+_ROWS_EACH = 64  # for each centre
 _FEW_CENTRES = 8  # among more, k-means++ often puts two in one cluster and none in another
 _CLEAR = 0.85  # the mean responsibility of a component for its own rows
 _WILD = 4  # sds; rows beyond this are wild if they make nine tenths of the sd
 _MOST_WHITENED = 64  # features
-_FEW_FEATURES = 8  # with more, distances and sums are worth a matrix product
+_FEW_FEATURES = 8  # with more, distances are worth a matrix product
+_UNTHREADED = 2**18  # terms in a product; OpenBLAS wakes its threads for more
 
 
 class Cloud(NamedTuple):
@@ -79,6 +83,7 @@ def k_means(cloud: Cloud, seed: Any, careful: Any = True) -> Any:
     If `careful`, each seed is the best of several, and Lloyd's steps and swaps follow.
     """
     xp, k = namespace(cloud.z), cloud.active.sum()
+    whole, cloud = cloud, _thinned(cloud, fold(seed, -1))
     swaps = len(cloud.active) > _FEW_CENTRES and cloud.labels is None
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -96,7 +101,8 @@ def k_means(cloud: Cloud, seed: Any, careful: Any = True) -> Any:
 
     parts = nearest(cloud, _seeds(cloud, seed, xp.where(careful, _TRIALS, 1)))
     state = (np.int32(0), xp.where(careful, np.int32(_LLOYD_STEPS), 0), parts, k > _FEW_CENTRES)
-    return indicators(cloud, while_loop(xp, lambda s: s[0] < s[1], improve, state)[2])
+    parts = while_loop(xp, lambda s: s[0] < s[1], improve, state)[2]
+    return indicators(whole, parts if cloud is whole else nearest(whole, _centres(cloud, parts)[1]))
 
 
 def regrouped(cloud: Cloud, joint: Any, seed: Any) -> Any:
@@ -156,12 +162,22 @@ def pick(mass: Any, draws: Any) -> Any:
     return (cumulative[None, :-1] < (draws * cumulative[-1])[:, None]).sum(1, dtype=np.int32)
 
 
+def _thinned(cloud: Cloud, seed: Any) -> Cloud:
+    """Enough points to place the centres, with any distant ones among them."""
+    size = max(4096, _ROWS_EACH * len(cloud.active))
+    if len(cloud.weight) <= 2 * size:
+        return cloud
+    rows = Rows(cloud.z.T, cloud.weight, cloud.labels)
+    z, weight, labels = subsample(rows, (cloud.z**2).sum(0), seed, size)
+    return Cloud(z.T, weight, labels, cloud.active)
+
+
 def _seeds(cloud: Cloud, seed: Any, trials: Any) -> Any:
     """Centres (K, e) that are far apart. A class with labelled rows has their mean."""
     xp, z, weight, k = namespace(cloud.z), cloud.z, cloud.weight, len(cloud.active)
     draws = uniforms(seed, (k, _TRIALS), z.dtype)
     placed, centres = xp.zeros(k, bool), xp.zeros((k, len(z)), z.dtype)
-    gap = xp.full_like(weight, xp.inf)
+    gap, lengths = xp.full_like(weight, xp.inf), (z**2).sum(0)
     if cloud.labels is not None:
         known = cloud._replace(weight=weight * (cloud.labels >= 0))
         counts, centres = _centres(known, xp.clip(cloud.labels.astype(np.int32), 0, k - 1))
@@ -172,7 +188,7 @@ def _seeds(cloud: Cloud, seed: Any, trials: Any) -> Any:
         placed, centres, gap = state
         part, first = placed.argmin(), ~placed.any()
         candidates = z[:, pick(weight * xp.where(first, 1, gap), draws[part])].T
-        gaps = xp.minimum(_squared_distances(z, candidates), gap[None])
+        gaps = xp.minimum(_squared_distances(z, candidates, lengths), gap[None])
         tried = xp.arange(_TRIALS) < xp.where(first, 1, trials)
         best = xp.where(tried, (gaps * weight[None]).sum(1), xp.inf).argmin()
         here = xp.arange(k) == part
@@ -182,30 +198,45 @@ def _seeds(cloud: Cloud, seed: Any, trials: Any) -> Any:
 
 
 def _swapped(cloud: Cloud, parts: Any, counts: Any, centres: Any, seed: Any) -> tuple[Any, Any]:
-    """Merge the two closest parts and halve the widest, if that lowers the scatter. Say if so."""
+    """Merge close parts and halve as many wide ones, where that lowers the scatter. Say if so."""
     xp, index = namespace(cloud.z), namespace(cloud.z).arange(len(counts))
-    gap = cloud.z - centres.T[:, parts]
+    gap = cloud.z - centres.T.take(parts, 1)
     axes = uniforms(seed, centres.shape, gap.dtype) - 0.5
     for _ in range(3):  # power iterations, towards each part's longest axis
-        axes = _sums(cloud, parts, gap * (gap * axes.T[:, parts]).sum(0)[None])
+        axes = _sums(cloud, parts, gap * (gap * axes.T.take(parts, 1)).sum(0)[None])
         axes = ratio(axes, abs(axes).max(1))
-    side = ((gap * axes.T[:, parts]).sum(0) > 0).astype(gap.dtype)[None]
+    side = ((gap * axes.T.take(parts, 1)).sum(0) > 0).astype(gap.dtype)[None]
     pull, ahead = _sums(cloud, parts, gap * side), _sums(cloud, parts, side)[:, 0]
     forth, back = ratio(pull, ahead), ratio(pull, counts - ahead)
     gain = xp.where((ahead > 0) & (ahead < 0.999 * counts), (pull * (forth + back)).sum(1), 0)
-    host = gain.argmax()
 
     both = counts[:, None] + counts[None]
     cost = _squared_distances(centres.T, centres) * ratio(counts[:, None] * counts[None], both)
-    free = cloud.active & (index != host)
-    cost = xp.where(free[:, None] & free[None] & (index[:, None] < index[None]), cost, xp.inf)
-    a, b = divmod(cost.argmin(), len(counts))
-    merged = centres[a] + (centres[b] - centres[a]) * ratio(counts[b], both[a, b])
-    changes = ((a, merged), (b, centres[host] + forth[host]), (host, centres[host] - back[host]))
-    worth = gain[host] > cost[a, b]
-    for part, centre in changes:
-        centres = xp.where((worth & (index == part))[:, None], centre[None], centres)
-    return centres, worth
+    free = cloud.active & (index != gain.argmax())
+    cost = xp.where(free[:, None] & free[None] & (index[:, None] != index[None]), cost, xp.inf)
+    cost = xp.minimum(cost, cost.T)
+    mate = cost.argmin(1)
+    cost = xp.where((mate[mate] == index) & (index < mate), cost.min(1), xp.inf)
+    # The n-th cheapest pair of mutual neighbours frees a centre for the n-th widest part.
+    match = _places(cost)[:, None] == _places(-gain)[None]
+    host = match.argmax(1)
+    worth = gain[host] > cost
+    worth &= ~(worth | (worth[mate] & (mate[mate] == index)))[host]
+    merged = centres + (centres[mate] - centres) * ratio(counts[mate], both[index, mate])[:, None]
+    changes = (
+        (worth, merged),
+        (worth[mate] & (mate[mate] == index), (centres + forth)[host[mate]]),
+        ((match & worth[:, None]).any(0), centres - back),
+    )
+    for changed, new in changes:
+        centres = xp.where(changed[:, None], new, centres)
+    return centres, worth.any()
+
+
+def _places(values: Any) -> Any:
+    """Each value's place in rising order."""
+    index, a, b = namespace(values).arange(len(values)), values[:, None], values[None]
+    return ((b < a) | ((b == a) & (index[None] < index[:, None]))).sum(1)
 
 
 def _centres(cloud: Cloud, parts: Any) -> tuple[Any, Any]:
@@ -218,17 +249,33 @@ def _centres(cloud: Cloud, parts: Any) -> tuple[Any, Any]:
 def _sums(cloud: Cloud, parts: Any, values: Any) -> Any:
     """The weighted sums (K, c) of values (c, m) over each part."""
     values = values * cloud.weight[None]
-    if namespace(values) is np and len(values) <= _FEW_FEATURES:
+    if namespace(values) is np:
+        parts = parts.astype(np.intp)
         sums = [np.bincount(parts, row, len(cloud.active)) for row in values]
         return np.array(sums, values.dtype).T
     return indicators(cloud, parts) @ values.T
 
 
-def _squared_distances(z: Any, centres: Any) -> Any:
+def _squared_distances(z: Any, centres: Any, lengths: Any = None) -> Any:
+    """From each centre (K, e) to each point (e, m), whose squared `lengths` may be known."""
     if len(z) > _FEW_FEATURES:
-        lengths = (centres**2).sum(1)[:, None] + (z**2).sum(0)[None]
-        return namespace(z).maximum(lengths - 2 * centres @ z, 0)
+        distances = _product(-2 * centres, z)
+        distances += ((z**2).sum(0) if lengths is None else lengths)[None]
+        distances += (centres**2).sum(1)[:, None]
+        return namespace(z).maximum(distances, 0)
     total = (z[0][None] - centres[:, :1]) ** 2
     for j in range(1, len(z)):
         total += (z[j][None] - centres[:, j, None]) ** 2
     return total
+
+
+def _product(a: Any, b: Any) -> Any:
+    """On the host the starts already share the cores, so BLAS gets pieces too small to share."""
+    m, width = b.shape[1], 1 << max((_UNTHREADED // a.size).bit_length() - 1, 0)
+    if namespace(a, b) is not np or not 16 <= width < m:
+        return a @ b
+    whole, out = m - m % width, np.empty((len(a), m), b.dtype)
+    pieces = [c[:, :whole].reshape(len(c), -1, width).swapaxes(0, 1) for c in (b, out)]
+    np.matmul(a, pieces[0], out=pieces[1])
+    out[:, whole:] = a @ b[:, whole:]
+    return out

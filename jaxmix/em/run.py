@@ -9,6 +9,7 @@ from jax import Array
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import clean_blocks
 from jaxmix.data.mesh import Spread
+from jaxmix.data.staging import Staged
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
 from jaxmix.em import loop, ranking
@@ -30,7 +31,12 @@ class Outcome(NamedTuple):
 
 @compiled("spread")
 def run(
-    start: Mixture, rows: Rows, n_rows: Array, options: Options, sort: Array, spread: Spread | None
+    start: Mixture,
+    rows: Rows | Staged,
+    n_rows: Array,
+    options: Options,
+    sort: Array,
+    spread: Spread | None,
 ) -> Outcome:
     """Iterate to the end. With a `spread`, call it inside `on_shards`."""
     state = go_on(rows, begin(start, n_rows, options), options, None, spread)
@@ -46,10 +52,14 @@ def begin(start: Mixture, n_rows: Array, options: Options) -> State:
     return state._replace(status=jnp.where(n_rows > 0, state.status, int(Status.INVALID_DATA)))
 
 
-def go_on(rows: Rows, state: State, options: Options, until: Any, spread: Spread | None) -> State:
+def go_on(
+    rows: Rows | Staged, state: State, options: Options, until: Any, spread: Spread | None
+) -> State:
     """Advance until the run ends, or has made `until` passes."""
-    blocks = clean_blocks(rows, state.point.mixture, spread)
-    return loop.run(state, lambda mixture: sweep(mixture, blocks, spread), options, until)
+    if not isinstance(rows, Staged):
+        rows = Staged(clean_blocks(rows, state.point.mixture, spread), None)
+    blocks, used = rows
+    return loop.run(state, lambda m: sweep(m, blocks, spread, options.floor, used), options, until)
 
 
 def _pinned(start: Mixture) -> Mixture:

@@ -11,13 +11,16 @@ import numpy as np
 from jaxmix.core.arrays import namespace, ratio, take
 from jaxmix.data.mesh import Spread, add_shards
 from jaxmix.data.table import Rows
+from jaxmix.families.abilities import widening
+from jaxmix.families.base import Family
 from jaxmix.numerics.draws import uniforms
 
 _USUAL = 10  # mean deviations of the log-density; one normal row in 2,000 is lower, or fewer
 
 
-def sample_size(k: int, d: int) -> int:
-    """The most rows that a search looks at."""
+def sample_size(family: Family, k: int, d: int) -> int:
+    """The most rows that a search looks at. Only covariances need more for more columns."""
+    d = d if widening.has_matrix(family) else min(d, 7)
     return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
 
 

@@ -248,4 +248,5 @@ class Search:
         """The most starts: many where a pass is cheap, and else a few."""
         k = self.plan.k
         cost = bucket(len(self.rows.weight)) * k * row_cost(self.blank.start, self.rows.x)
-        return _ROUND * int(np.clip(_BUDGET / cost / _ROUND, 2, _MOST_STARTS // _ROUND))
+        fewest = 2 if cost < 10 * _BUDGET else 1
+        return _ROUND * int(np.clip(_BUDGET / cost / _ROUND, fewest, _MOST_STARTS // _ROUND))

@@ -8,29 +8,32 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxmix.core.arrays import namespace, take
 from jaxmix.core.devices import is_eager, on_cpu, tuned
 from jaxmix.core.flow import while_loop
-from jaxmix.core.programs import compiled
-from jaxmix.data.blocks import without_garbage
+from jaxmix.core.programs import MODERATE, compiled
+from jaxmix.data.blocks import without_garbage, work
 from jaxmix.data.mesh import add_shards, join_shards, on_shards
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import faults
+from jaxmix.data.staging import Layout, Staged, staged
 from jaxmix.data.table import Rows
-from jaxmix.distribution.density import density_of_rows, log_total
+from jaxmix.distribution.density import log_total
 from jaxmix.em import sampling
 from jaxmix.em.problem import Plan, Problem
 from jaxmix.em.run import Outcome
 from jaxmix.em.search import Search
 from jaxmix.em.stages import Stages
-from jaxmix.families.abilities import checking
+from jaxmix.families.abilities import checking, tuning
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold
 
 T = TypeVar("T")
 
+_FEWEST_STAGED = 4  # blocks
 _MOST_SAMPLES = 2
 _SAMPLE_TOL = 1e-3  # a subsample's optimum is only a start
 
@@ -73,13 +76,30 @@ def _solve(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
     problem = _with_floor(problem, rows, plan)
     options = problem.options
     bulky = options.history and options.history_of_params
-    if plan.n_init == 1 or bulky or _is_large(rows, plan):
-        start, n_rows, rival = _find_start(problem, rows, plan)
-        outcome = Stages(problem, rows, n_rows, plan.repeats).run(start, options, plan.spread)
-        return outcome._replace(rival=rival)
+    if plan.n_init == 1 or bulky or _is_large(problem, rows, plan):
+        layout = _layout(problem, rows)
+        start, n_rows, rival = _find_start(problem, rows, plan, layout)
+        stages = Stages(
+            problem, rows, n_rows, plan.repeats, layout and _sorted(rows, layout, start)
+        )
+        return stages.run(start, options, plan.spread)._replace(rival=rival)
     # A search that sees every row makes the final run itself.
     stages = Stages(problem, without_garbage(rows), _survey(problem, rows, plan), plan.repeats)
     return Search(stages, plan).winner().outcome
+
+
+def _layout(problem: Problem, rows: Rows) -> Layout | None:
+    """That of rows on the host, if they are worth staging."""
+    if namespace(rows) is not np or work(rows, len(problem.active)) <= MODERATE:
+        return None
+    layout = Layout.of(rows, Mixture(problem.family, problem.active, None))
+    return layout if layout.room >= _FEWEST_STAGED else None
+
+
+def _sorted(rows: Rows, layout: Layout, start: Mixture) -> Staged:
+    """The rows, in the order in which the family gets through them fastest."""
+    weights, params = jax.device_get((start.weights, start.params))
+    return staged(rows, layout, tuning.row_keys(start.family, params, weights, rows.x))
 
 
 def _with_floor(problem: Problem, rows: Rows, plan: Plan) -> Problem:
@@ -87,14 +107,16 @@ def _with_floor(problem: Problem, rows: Rows, plan: Plan) -> Problem:
     return problem._replace(options=dataclasses.replace(problem.options, floor=floor))
 
 
-def _find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any, Mixture | None]:
+def _find_start(
+    problem: Problem, rows: Rows, plan: Plan, layout: Layout | None = None
+) -> tuple[Mixture, Any, Mixture | None]:
     n_rows = _survey(problem, rows, plan)
     if problem.start is not None:
         return problem.start, n_rows, None
     options = dataclasses.replace(problem.options, history=0, history_of_params=True)
     problem = problem._replace(options=options)
-    if _is_large(rows, plan):
-        return _from_samples(problem, rows, n_rows, plan), n_rows, None
+    if _is_large(problem, rows, plan):
+        return _from_samples(problem, rows, n_rows, plan, layout), n_rows, None
     search = Search(Stages(problem, without_garbage(rows), n_rows, plan.repeats), plan)
     if plan.n_init == 1:
         return search.only_start(), n_rows, None
@@ -102,15 +124,20 @@ def _find_start(problem: Problem, rows: Rows, plan: Plan) -> tuple[Mixture, Any,
     return winner.start, n_rows, winner.outcome.rival
 
 
-def _from_samples(problem: Problem, rows: Rows, n_rows: Any, plan: Plan) -> Mixture:
+def _from_samples(
+    problem: Problem, rows: Rows, n_rows: Any, plan: Plan, layout: Layout | None
+) -> Mixture:
     """The best fit to a sample, and then to others while the worst-fitted rows call for it."""
     xp, spread = namespace(rows), plan.spread
-    size = -(-sampling.sample_size(plan.k, rows.width) // (spread.size if spread else 1))
+    size = -(
+        -sampling.sample_size(problem.family, plan.k, rows.width) // (spread.size if spread else 1)
+    )
 
     def drawn(interest: Any, attempt: Any) -> Stages:
         seed = fold(problem.seed, -1 - attempt)
         own = sampling.subsample(rows, interest, seed, size) if len(rows.weight) > size else rows
-        return _on_sample(problem, join_shards(own, spread), n_rows, plan)
+        stages = _on_sample(problem, join_shards(own, spread), n_rows, plan)
+        return stages._replace(staged=layout and staged(stages.rows, layout))
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, fitted, interest = state
@@ -119,7 +146,7 @@ def _from_samples(problem: Problem, rows: Rows, n_rows: Any, plan: Plan) -> Mixt
         level, deviation = sampling.usual_density(
             log_total(stages.joint(fitted)), stages.rows.weight
         )
-        misfit = sampling.misfit(density_of_rows(fitted, rows), rows.weight, level)
+        misfit = sampling.misfit(stages.densities(fitted, rows), rows.weight, level)
         suspect = sampling.is_suspect(misfit, rows.weight, deviation, spread)
         return count + 1, suspect & (count + 1 < _MOST_SAMPLES), fitted, misfit
 
@@ -158,8 +185,7 @@ def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
     return xp.where((n_bad == 0) & (n_rows >= problem.active.sum()) & (seen > 0).all(), n_rows, 0)
 
 
-def _is_large(rows: Rows, plan: Plan) -> bool:
+def _is_large(problem: Problem, rows: Rows, plan: Plan) -> bool:
     """Whether starts come from a sample and not from all the rows."""
-    return plan.spread is not None or len(rows.weight) > 2 * sampling.sample_size(
-        plan.k, rows.width
-    )
+    size = sampling.sample_size(problem.family, plan.k, rows.width)
+    return plan.spread is not None or len(rows.weight) > 2 * size

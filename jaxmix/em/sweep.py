@@ -1,13 +1,13 @@
 """One pass over the data: the E-step, reduced block by block to a sum of statistics."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxmix.core.arrays import Tree, replace_if
-from jaxmix.data.blocks import add_blocks
+from jaxmix.core.arrays import Tree, replace_if, zeros_of
+from jaxmix.data.blocks import sweep_blocks
 from jaxmix.data.mesh import Spread, add_shards
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
@@ -20,6 +20,7 @@ from jaxmix.mixture import Mixture
 from jaxmix.numerics.vector_math import exp_of_nonpositive, log_of_at_least_one
 
 _SHORTCUT_WORK = 2**15  # K × cells; on less, a second kernel costs more to compile than it saves
+_REPAIR_WORK = 2**22  # the same for a repair, which holds both kernels
 
 
 class Totals(NamedTuple):
@@ -30,26 +31,51 @@ class Totals(NamedTuple):
     stats: Tree
 
 
-def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Totals:
-    """Add up every block's totals, by the family's shortcut wherever that is accurate."""
+def sweep(
+    mixture: Mixture,
+    blocks: Rows,
+    spread: Spread | None = None,
+    floor: Floor | None = None,
+    used: Array | None = None,
+) -> Totals:
+    """Add up the totals of the blocks in use, by the family's shortcut wherever it is accurate."""
     family, weights = mixture.family, mixture.weights
 
     def add(kernel: Kernel, expand: Callable[[Array], Tree] = lambda x: x) -> Totals:
         def of_block(block: Rows) -> Totals:
             return _block_totals(mixture, kernel, block, expand(block.x))
 
-        return add_shards(add_blocks(of_block, blocks), spread)
+        return add_shards(sweep_blocks(of_block, blocks, used), spread)
 
-    large = len(weights) * blocks.x.size >= _SHORTCUT_WORK
-    shortcut = tuning.shortcut(family, mixture.params, weights) if large else None
-    if shortcut is None:
+    def accurate() -> Totals:
         return add(tuning.kernel(family, mixture.params))
-    totals = add(shortcut.kernel, shortcut.expand)
-    stats, trusted = shortcut.finish(totals.stats, totals.count)
-    totals = totals._replace(stats=stats)
-    if trusted is None:
-        return totals
-    return replace_if(~trusted, lambda: add(tuning.kernel(family, mixture.params)), totals)
+
+    work = len(weights) * blocks.x.size
+    shortcut = tuning.shortcut(family, mixture.params, weights) if work >= _SHORTCUT_WORK else None
+    if shortcut is None:
+        return accurate()
+    repair = shortcut.repair
+
+    def attempt() -> tuple[Totals, Any]:
+        totals = add(shortcut.kernel, shortcut.expand)
+        stats, trusted = shortcut.finish(totals.stats, totals.count)
+        doubts = None if trusted is None else ~trusted
+        return totals._replace(stats=stats), (
+            repair.doubts(stats, totals.count, floor) if repair else doubts
+        )
+
+    if shortcut.doomed is None:
+        totals, doubts = attempt()
+        if doubts is None:
+            return totals
+        failed = doubts.any()
+    else:
+        once = jax.jit(attempt)  # so that asking for its shapes does not trace it twice
+        totals, doubts = replace_if(~shortcut.doomed, once, zeros_of(once))
+        failed = shortcut.doomed | doubts.any()
+    if repair and (redo := repair.redo) and work >= _REPAIR_WORK:
+        return replace_if(failed, lambda: redo(add, doubts, floor), totals)
+    return replace_if(failed, accurate, totals)
 
 
 def maximise(

@@ -83,4 +83,4 @@ def _project(slopes: Tree, features: Tree) -> Array:
 
 
 def _add_up(features: Tree, resp: Array) -> Tree:
-    return jax.tree.map(lambda a: jnp.moveaxis(a @ resp.T, -1, 0), features)
+    return jax.tree.map(lambda a: jnp.tensordot(resp, a, (1, a.ndim - 1)), features)

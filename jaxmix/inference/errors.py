@@ -21,7 +21,7 @@ from jaxmix.data.blocks import bucketed
 from jaxmix.data.mesh import Spread
 from jaxmix.data.rows import read_for
 from jaxmix.data.table import Rows
-from jaxmix.distribution.coordinates import chart, flatten
+from jaxmix.distribution.coordinates import chart, flatten, refuse_too_many
 from jaxmix.em.implicit import likelihood_curvature
 from jaxmix.families import summary
 from jaxmix.families.abilities import freedom
@@ -31,6 +31,7 @@ from jaxmix.numerics import linalg
 from jaxmix.status import warn
 from jaxmix.supports import Range, Simplex, Support, probability
 
+_MOST_PARAMETERS = 5000
 _MOST_GAIN = 0.01  # of log-likelihood, from a Newton step; that is a seventh of a standard error
 _MOST_DRIFT = 0.1  # of a standard error, relatively, over that step
 # EM only approaches a bound. With a gain g left, the error of the log-distance to it is 1 / √(2 g).
@@ -109,7 +110,8 @@ def standard_errors(
 
     They come from the Hessian of the log-likelihood, by autodiff. Fixed values get 0. If the
     information is singular or the mixture is not at a maximum, the free values get NaN; so does a
-    parameter on its boundary. An eager call then warns. It works under `jit` and `vmap`.
+    parameter on its boundary. An eager call then warns. It works under `jit` and `vmap`, for up to
+    5,000 parameters.
 
     Args:
         mixture: A fit's mixture.
@@ -123,6 +125,7 @@ def standard_errors(
         1.0
     """
     working, data = read_for(mixture, x, sample_weight, labels)
+    refuse_too_many(working, _MOST_PARAMETERS, "standard_errors", "use jm.bootstrap")
     (weights, params), verdict = _standard_errors(working, bucketed(data), data.spread)
     result = StandardErrors(
         mixture.family, weights, params, mixture.columns, verdict, categories=mixture.categories

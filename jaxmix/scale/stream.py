@@ -132,7 +132,7 @@ def _checked_start(job: Job, source: Source, stream: Survey) -> Mixture:
     start, random = jax.device_get(start), np.random.default_rng(problem.seed)
     density = density_of_rows(start, sample)
     level, deviation = sampling.usual_density(density, sample.weight)
-    worst = Reservoir(sampling.sample_size(k, sample.width) // 2, random)
+    worst = Reservoir(sampling.sample_size(problem.family, k, sample.width) // 2, random)
     with read_ahead(recut(_unchanged(source, stream), _chunk_size(stream), sample.x)) as chunks:
         for chunk in chunks:
             worst.add(
@@ -146,7 +146,9 @@ def _checked_start(job: Job, source: Source, stream: Survey) -> Mixture:
     misfit = sampling.misfit(density_of_rows(start, rows), rows.weight, level)
     if not sampling.is_suspect(misfit, rows.weight, deviation):
         return start
-    rows = sampling.subsample(rows, misfit, problem.seed, sampling.sample_size(k, sample.width))
+    rows = sampling.subsample(
+        rows, misfit, problem.seed, sampling.sample_size(problem.family, k, sample.width)
+    )
     return improve(problem._replace(start=start), rows, plan)
 
 

@@ -97,7 +97,7 @@ def survey(
         for data in batches:
             rows, working = data.rows, data if data.form.kind or working is None else working
             if reservoir is None:
-                size = _UNSEARCHED if start else _SAMPLES * sample_size(k, rows.width)
+                size = _UNSEARCHED if start else _SAMPLES * sample_size(family, k, rows.width)
                 reservoir = Reservoir(size, random)
             reservoir.add(rows)
             profile = None if family.discrete else add_to_profile(profile, data.family, rows)

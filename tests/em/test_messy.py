@@ -234,7 +234,7 @@ def test_other_families_keep_ties_on_the_floor(family):
         mixture = jm.fit(family, x, 2).mixture
     np.testing.assert_allclose(mixture.weights, [0.25, 0.75], atol=1e-3)
     on, beside = jm.log_prob(mixture, [5.0, 6.0])
-    assert on == pytest.approx(np.log(0.25 * (12 / (2 * np.pi)) ** 0.5), abs=0.2)
+    assert on == pytest.approx(np.log(0.25), abs=0.2)  # the share of rows that have that value
     assert on - beside < 100
 
 

@@ -132,7 +132,7 @@ def test_multinomial_shortcut_is_exact_on_short_rows_and_distrusted_on_long_ones
 
     @jax.jit
     def run(x):
-        kernel, finish, _ = jm.Multinomial().shortcut(components(np.float32, probs=probs), None)
+        kernel, finish, *_ = jm.Multinomial().shortcut(components(np.float32, probs=probs), None)
         resp = jnp.ones((2, 3), x.dtype)
         return kernel.log_prob(x), finish(kernel.statistics(x, resp), resp.sum(1))
 

@@ -1,12 +1,17 @@
 """Starts, and the order that fitted components are put in."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree, ratio
+from jaxmix.core.devices import on_cpu
 from jaxmix.families.base import Family
 from jaxmix.families.wrapper import ability
+
+_AT_ONCE = 2**21  # numbers
 
 
 @ability
@@ -41,6 +46,13 @@ def partition_moments(x: Array, resp: Array) -> tuple[Array, Array]:
     """
     count = resp.sum(-1)
     mean = ratio(resp @ x.T, count)
-    scatter = jax.vmap(lambda m, r: (x - m[..., None]) ** 2 @ r)(mean, resp)
+    scatter = each_part(lambda m, r: (x - m[..., None]) ** 2 @ r, mean, resp, x.size)
     pooled = scatter.sum(0, keepdims=True) / count.sum()
     return mean, ratio(scatter + pooled, count + 1)
+
+
+def each_part(fn: Callable[[Array, Array], Tree], mean: Array, resp: Array, cells: int) -> Tree:
+    """`fn(mean, resp)` for each part of a block of so many cells, in turn if they are many."""
+    if len(mean) * cells <= _AT_ONCE * (1 if on_cpu() else 64):
+        return jax.vmap(fn)(mean, resp)
+    return jax.lax.map(lambda own: fn(*own), (mean, resp))

@@ -1,15 +1,17 @@
 """Tuned kernels: the work on a block for all K components at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, safe_log
 from jaxmix.families.abilities import checking
 from jaxmix.families.abilities.checking import substitute
+from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.wrapper import ability
 
@@ -21,17 +23,37 @@ class Kernel(NamedTuple):
     statistics: Callable[[Array, Array], Tree]
 
 
+# Makes a pass with a kernel and an `expand`. The totals have the fields `count` and `stats`.
+Add = Callable[[Kernel, Callable[[Array], Tree]], Any]
+
+
+class Repair(NamedTuple):
+    """A way to do again, accurately, only the components that a shortcut gets wrong.
+
+    Attributes:
+        doubts: From the shortcut's statistics, the counts and the floor, those components (K,).
+        redo: From a way to make a pass, those components and the floor, accurate totals. None
+            if the accurate kernel is as fast.
+    """
+
+    doubts: Callable[[Tree, Array, Floor | None], Array]
+    redo: Callable[[Add, Array, Floor | None], Any] | None
+
+
 class Shortcut(NamedTuple):
     """A faster kernel that can lose accuracy.
 
     The kernel takes `expand(block)`, which holds the work that its two steps share.
     `finish(stats, count)` returns the family's own statistics, and whether to trust them:
-    a boolean array, or None if they are always accurate.
+    a boolean array, or None if they are always accurate. If they are not trusted the pass is made
+    again by the accurate kernel, unless there is a `repair`.
     """
 
     kernel: Kernel
     finish: Callable[[Tree, Array], tuple[Tree, Array | None]]
     expand: Callable[[Array], Tree] = lambda x: x
+    doomed: Array | None = None  # whether the parameters alone show that it will not be trusted
+    repair: Repair | None = None
 
 
 @ability
@@ -48,6 +70,12 @@ def kernel(family: Family, params: Tree) -> Kernel:
 @ability
 def shortcut(family: Family, params: Tree, weights: Array) -> Shortcut | None:
     """A faster way through large data, if there is one."""
+    return None
+
+
+@ability
+def row_keys(family: Family, params: Tree, weights: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """Keys (n,) for NumPy rows (n, d), if a pass is faster on blocks of rows with equal keys."""
     return None
 
 

@@ -23,6 +23,7 @@ from jaxmix.families.discrete.geometric import Geometric
 from jaxmix.families.discrete.poisson import Poisson
 from jaxmix.families.gaussian import kernels
 from jaxmix.families.gaussian.normal import Normal
+from jaxmix.families.gaussian.shortcut import expanded, nearest_if_strained
 from jaxmix.families.incomplete.missing import SkipMissing
 from jaxmix.families.linear import Linear, keeps_digits, masked_kernel, product_kernel
 from jaxmix.families.params import Params
@@ -47,7 +48,7 @@ def kernel(family: Family, params: Tree) -> Kernel | None:
 def shortcut(family: Family, params: Tree, weights: Array) -> Shortcut | None:
     """The fast kernel for parameters (K, d, ...), if the family has one."""
     if type(family) is Normal:
-        return kernels.expanded(params.mean, params.sd**2, weights)
+        return expanded(params.mean, params.sd**2, weights)
     inner, masked = _unwrapped(family)
     if type(inner) not in _FAST:
         return None
@@ -60,6 +61,13 @@ def shortcut(family: Family, params: Tree, weights: Array) -> Shortcut | None:
         return (stats, raw[1]), trusted
 
     return Shortcut(masked_kernel(form), finish_masked)
+
+
+def row_keys(family: Family, params: Tree, weights: Any, x: Any) -> Any:
+    """The keys that `shortcut` would have NumPy rows sorted by, if any."""
+    if type(family) is not Normal:
+        return None
+    return nearest_if_strained(params.mean, params.sd**2, weights, x)
 
 
 def _unwrapped(family: Family) -> tuple[Family, bool]:

@@ -139,6 +139,10 @@ class Independent(Composite):
     def shortcut(self, params: Tree, weights: Array) -> Shortcut | None:
         return column_kernels.shortcut(self.families[0], params, weights) if self._shared else None
 
+    def row_keys(self, params: Tree, weights: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        family = self.families[0]
+        return column_kernels.row_keys(family, params, weights, x) if self._shared else None
+
     def maximise(
         self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
     ) -> Update:

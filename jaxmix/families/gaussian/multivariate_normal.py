@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxmix.core.arrays import Tree, choose, eps, ratio
 from jaxmix.families import floors
+from jaxmix.families.abilities.starting import each_part
 from jaxmix.families.abilities.tuning import Kernel, Shortcut
 from jaxmix.families.abilities.updating import Update, hold
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Columns, Family
-from jaxmix.families.gaussian import kernels
+from jaxmix.families.gaussian import kernels, shortcut
 from jaxmix.families.gaussian.covariance import ALIASES, CODES, Structure
 from jaxmix.families.params import Params
 from jaxmix.numerics import linalg
@@ -85,7 +86,10 @@ class MultivariateNormal(Family):
         return kernels.centred(params.mean, params.cov)
 
     def shortcut(self, params: Params, weights: Array) -> Shortcut | None:
-        return kernels.expanded(params.mean, params.cov, weights)
+        return shortcut.expanded(params.mean, params.cov, weights)
+
+    def row_keys(self, params: Params, weights: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        return shortcut.nearest_if_strained(params.mean, params.cov, weights, x)
 
     def maximise(
         self,
@@ -175,7 +179,9 @@ class MultivariateNormal(Family):
         """Each part's moments. Its covariance borrows a row from the pooled one."""
         count = resp.sum(-1)
         mean = ratio(resp @ x.T, count)
-        scatter = jax.vmap(self.statistics, (0, None, 0))(Params(mean=mean), x, resp)[1]
+        scatter = each_part(
+            lambda m, r: self.statistics(Params(mean=m), x, r)[1], mean, resp, x.size
+        )
         cov = ratio(scatter + scatter.sum(0, keepdims=True) / count.sum(), count + 1)
         return self._constrain(Params(mean=mean, cov=cov), count)[0]
 

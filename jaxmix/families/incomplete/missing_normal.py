@@ -6,10 +6,13 @@ those cells, padded with zeros. Then, for one row and component,
 - the conditional mean of the whole gap is ŷ = y - C P y, and its conditional covariance is C;
 - the observed cells have Mahalanobis distance ŷᵀ P ŷ and log-determinant log|Σ| + log|Pₘₘ|.
 
-The statistics are those of the complete rows, in expectation: Σ γ ŷ and Σ γ (ŷ ŷᵀ + C).
+The statistics are those of the complete rows, in expectation: Σ γ ŷ and Σ γ (ŷ ŷᵀ + C). Only the
+block of C on the gaps is formed, so a row with m gaps costs d² + m³.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +28,7 @@ from jaxmix.numerics import linalg
 from jaxmix.numerics.special import LOG_2PI
 
 _MOST_TABULATED = 10  # columns; there are 2ᵈ patterns of missing cells
+_ROOMS = (3, 8, 16, 48)  # gaps in a row; each size is compiled
 
 
 class MissingNormal(Wrapper):
@@ -46,9 +50,17 @@ class MissingNormal(Wrapper):
         return _diagonal(params.mean, params.cov) if params.cov.ndim == 2 else _row_by_row(params)
 
     def shortcut(self, params: Params, weights: Array) -> Shortcut | None:
-        if params.cov.ndim == 2 or params.mean.shape[1] > _MOST_TABULATED:
+        if params.cov.ndim == 2:
             return None
-        return _pattern_by_pattern(params)
+        if params.mean.shape[1] <= _MOST_TABULATED:
+            return _pattern_by_pattern(params)
+        return _gap_by_gap(params)
+
+    def row_keys(self, params: Params, weights: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+        """A block costs what its row with the most gaps does."""
+        if params.cov.ndim == 2 or x.shape[1] <= _MOST_TABULATED:
+            return None
+        return np.isnan(x).sum(1, dtype=np.min_scalar_type(x.shape[1]))
 
     def start(self, x: Array, resp: Array) -> Params:
         """The family's start, with each missing cell at the mean of its row's part."""
@@ -61,7 +73,7 @@ class MissingNormal(Wrapper):
     def fill(self, params: Params, x: Array) -> Array:
         gap = _gap(params.mean, x)
         if params.cov.ndim == 3:
-            gap = _complete(params, x)[0]
+            gap = _complete(params.mean, linalg.whitener(params.cov), x).gap
         return jnp.where(jnp.isnan(x)[None], params.mean[..., None] + gap, x[None])
 
 
@@ -81,18 +93,29 @@ def _diagonal(mean: Array, variance: Array) -> Kernel:
 
 
 def _row_by_row(params: Params) -> Kernel:
+    own = _gap_by_gap(params)
+    return Kernel(
+        lambda x: own.kernel.log_prob(own.expand(x)),
+        lambda x, resp: own.kernel.statistics(own.expand(x), resp),
+    )
+
+
+def _gap_by_gap(params: Params) -> Shortcut:
+    """Complete each row once for both steps."""
     white = linalg.whitener(params.cov)
 
-    def log_prob(x: Array) -> Array:
-        gap, _, constant = _complete(params, x)
-        return constant - ((white @ gap) ** 2).sum(1) / 2
+    def log_prob(rows: _Completed) -> Array:
+        return rows.constant - ((white @ rows.gap) ** 2).sum(1) / 2
 
-    def statistics(x: Array, resp: Array) -> Tree:
-        gap, spread, _ = _complete(params, x)
-        first, second = _moments(gap, resp)
-        return first, second + jnp.einsum("kijb,kb->kij", spread, resp)
+    def statistics(rows: _Completed, resp: Array) -> Tree:
+        first, second = _moments(rows.gap, resp)
+        return first, second + _by_room(lambda room: _spread(white, rows, resp, room), rows.missing)
 
-    return Kernel(log_prob, statistics)
+    return Shortcut(
+        Kernel(log_prob, statistics),
+        lambda stats, count: (stats, None),
+        lambda x: _complete(params.mean, white, x),
+    )
 
 
 def _pattern_by_pattern(params: Params) -> Shortcut:
@@ -124,28 +147,83 @@ def _pattern_by_pattern(params: Params) -> Shortcut:
     return Shortcut(Kernel(log_prob, statistics), finish, complete)
 
 
-def _complete(params: Params, x: Array) -> tuple[Array, Array, Array]:
-    """Each row's ŷ (K, d, B), C (K, d, d, B) and log-normaliser (K, B)."""
-    white, gap = linalg.whitener(params.cov), _gap(params.mean, x)
-    spread, constant = _conditionals(white, jnp.isnan(x))
-    return gap - (spread * (white.mT @ (white @ gap))[:, None]).sum(2), spread, constant
+class _Completed(NamedTuple):
+    """A block's missing cells (d, B), and each row's ŷ (K, d, B) and log-normaliser (K, B)."""
+
+    missing: Array
+    gap: Array
+    constant: Array
 
 
-def _conditionals(white: Array, missing: Array) -> tuple[Array, Array]:
-    """C and the log-normaliser for each pattern (d, B), by sweeping P on its missing cells."""
-    d = white.shape[-1]
-    pairs = (missing[:, None] & missing[None])[None]
-    identity = jnp.eye(d, dtype=white.dtype)[None, ..., None]
-    block = jnp.where(pairs, (white.mT @ white)[..., None], identity)
+def _complete(mean: Array, white: Array, x: Array) -> _Completed:
+    missing, gap = jnp.isnan(x), _gap(mean, x)
+    pull = white.mT @ (white @ gap)  # P y, which keeps more digits in two steps
+
+    def within(room: int) -> tuple[Array, Array]:
+        if room == len(x):
+            spread, constant = _conditionals(white, missing)
+            return (spread * pull[:, None]).sum(2), constant
+        cells, slots = _slots(missing, room)
+        spread, constant = _conditionals(white, missing, cells)
+        own = jnp.take_along_axis(pull, cells[None], 1, mode="clip")
+        shift = (spread * own[:, None]).sum(2)
+        return jnp.take_along_axis(shift, slots[None], 1, mode="clip") * missing[None], constant
+
+    shift, constant = _by_room(within, missing)
+    return _Completed(missing, gap - shift, constant)
+
+
+def _spread(white: Array, rows: _Completed, resp: Array, room: int) -> Array:
+    """Σ γ C, (K, d, d)."""
+    k, d, _ = white.shape
+    if room == d:
+        return jnp.einsum("kijb,kb->kij", _conditionals(white, rows.missing)[0], resp)
+    cells = _slots(rows.missing, room)[0]
+    terms = _conditionals(white, rows.missing, cells)[0] * resp[:, None, None]
+    pairs = jnp.minimum(cells[:, None] * d + cells[None], d * d - 1)  # an empty slot adds zero
+    return jax.ops.segment_sum(terms.reshape(k, -1).T, pairs.ravel(), d * d).T.reshape(k, d, d)
+
+
+def _by_room(fn: Callable[[int], Tree], missing: Array) -> Tree:
+    """`fn(room)`, for the least of a few sizes that holds the gaps of every row in a block."""
+    d = len(missing)
+    rooms = [room for room in _ROOMS if d > _MOST_TABULATED and 2 * room < d]
+    if not rooms:
+        return fn(d)
+    needed = (missing.sum(0).max() > jnp.array(rooms)).sum()
+    return lax.switch(needed, [functools.partial(fn, room) for room in (*rooms, d)])
+
+
+def _slots(missing: Array, room: int) -> tuple[Array, Array]:
+    """The columns (room, B) of each row's gaps and then d, and each gap's place (d, B) there."""
+    before = jnp.tri(len(missing), dtype=np.float32) @ missing.astype(np.float32)
+    before = before.astype(np.int32)
+    places = jnp.arange(room, dtype=np.int32)[:, None, None]
+    return (before[None] <= places).sum(1, dtype=np.int32), jnp.maximum(before - 1, 0)
+
+
+def _conditionals(white: Array, missing: Array, cells: Array | None = None) -> tuple[Array, Array]:
+    """C (K, m, m, B) and the log-normaliser for each pattern (d, B), by sweeping P on its gaps.
+
+    C is on the columns `cells` (m, B), or else on all d.
+    """
+    precision = white.mT @ white
+    if cells is None:
+        used, block = missing, precision[..., None]
+    else:
+        used, cells = cells < len(missing), jnp.minimum(cells, len(missing) - 1)
+        block = precision.at[:, cells[:, None], cells[None]].get(mode="promise_in_bounds")
+    m, pairs = len(used), (used[:, None] & used[None])[None]
+    block = jnp.where(pairs, block, jnp.eye(m, dtype=white.dtype)[None, ..., None])
 
     def eliminate(matrix: Array, j: Array) -> tuple[Array, Array]:
-        here = (jnp.arange(d) == j)[None, :, None]
+        here = (jnp.arange(m) == j)[None, :, None]
         pivot = matrix[:, j, j][:, None]
         column = jnp.where(here, -1, matrix[:, j])
         cleared = jnp.where(here[:, None] | here[:, :, None], 0, matrix)
         return cleared - (column / pivot)[:, None] * column[:, :, None], pivot[:, 0]
 
-    swept, pivots = lax.scan(eliminate, block, jnp.arange(d))
+    swept, pivots = lax.scan(eliminate, block, jnp.arange(m))
     log_det = jnp.log(pivots).sum(0) - 2 * jnp.log(linalg.diagonal(white)).sum(1, keepdims=True)
     observed = (~missing).sum(0, keepdims=True, dtype=white.dtype)
     return jnp.where(pairs, -swept, 0), -(log_det + observed * LOG_2PI) / 2
