@@ -12,7 +12,7 @@ from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.wrapper import ability
 
 GRID = 1 / (2 * math.pi)  # the floor in squared steps, at which a tied value has probability 1
-TIED = 1 / (48 * GRID)  # of the floor; with less variance, 98% of the rows are on one value
+TIED = 1 / (36 * GRID)  # of the floor; with less variance, 97% of the rows are on one value
 FEW_ROWS = 5  # beyond those that it takes to have a spread at all
 
 
