@@ -16,6 +16,7 @@ from jaxmix.distribution.evaluate import log_likelihood, log_prob, predict, resp
 from jaxmix.em.fit import fit
 from jaxmix.em.result import Fit
 from jaxmix.em.steps import em_step, m_step, q_function
+from jaxmix.em.variational import fit_variational
 from jaxmix.families import catalogue as _catalogue
 from jaxmix.families.base import Family
 from jaxmix.families.catalogue import *  # noqa: F403
@@ -36,12 +37,52 @@ from jaxmix.status import FitWarning, Status
 from jaxmix.supports import counts, positive, real, unit_interval
 
 __all__ = [
-    "Family", "Fit", "FitWarning", "Intervals", "Missing", "Mixture", "Params", "Status", "aic",
-    "bic", "bootstrap", "cdf", "check_m_step", "conditional", "counts", "datasets", "em_step",
-    "fit", "fit_many", "fit_stream", "from_log_prob", "icl", "impute", "likelihood_ratio_test",
-    "load", "log_likelihood", "log_prob", "m_step", "marginal", "mean", "n_parameters",
-    "online_init", "online_update", "positive", "predict", "q_function", "quantile", "real",
-    "responsibilities", "sample", "save", "select", "shard_rows", "standard_errors",
-    "unit_interval", "variance",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "Intervals",
+    "Missing",
+    "Mixture",
+    "Params",
+    "Status",
+    "aic",
+    "bic",
+    "bootstrap",
+    "cdf",
+    "check_m_step",
+    "conditional",
+    "counts",
+    "datasets",
+    "em_step",
+    "fit",
+    "fit_many",
+    "fit_stream",
+    "fit_variational",
+    "from_log_prob",
+    "icl",
+    "impute",
+    "likelihood_ratio_test",
+    "load",
+    "log_likelihood",
+    "log_prob",
+    "m_step",
+    "marginal",
+    "mean",
+    "n_parameters",
+    "online_init",
+    "online_update",
+    "positive",
+    "predict",
+    "q_function",
+    "quantile",
+    "real",
+    "responsibilities",
+    "sample",
+    "save",
+    "select",
+    "shard_rows",
+    "standard_errors",
+    "unit_interval",
+    "variance",
 ]  # fmt: skip
 __all__ += [name for name in vars(_catalogue) if not name.startswith("_")]

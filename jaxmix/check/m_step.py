@@ -26,6 +26,7 @@ from jaxmix.em import starts
 from jaxmix.em.partitions import Cloud
 from jaxmix.em.request import component_count
 from jaxmix.em.steps import m_step, q_function
+from jaxmix.families.abilities import updating
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 
@@ -92,7 +93,8 @@ def check_m_step(
 
     Soft responsibilities are drawn and held fixed. L-BFGS then climbs Q in unconstrained
     coordinates, from a perturbed start, and shares only the log-density with the update. The check
-    is eager, and runs in float64 whatever the global setting. It takes up to 5,000 parameters.
+    is eager, and runs in float64 whatever the global setting. Under a prior, Q includes its
+    log-density. It takes up to 5,000 parameters.
 
     Args:
         family: The kind of component.
@@ -188,7 +190,9 @@ def _slope(
     at = chart(base)[1]
 
     def q(delta: Array) -> Array:
-        return q_function(at(delta), x, resp, sample_weight=weight)
+        mixture = at(delta)
+        prior = updating.log_prior(mixture.family, mixture.params, mixture.weights)
+        return q_function(mixture, x, resp, sample_weight=weight) + prior
 
     (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(q), (delta,), (direction,))
     return value, gradient, bend, at(delta)

@@ -8,6 +8,7 @@ from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import Composite
 from jaxmix.families.combinators.fixed import Fixed
 from jaxmix.families.combinators.independent import Independent
+from jaxmix.families.conjugate.with_prior import WithPrior
 from jaxmix.families.constant.point_mass import PointMass
 from jaxmix.families.discrete.bernoulli import Bernoulli
 from jaxmix.families.discrete.categorical import Categorical
@@ -83,6 +84,8 @@ def with_categories(family: Family, found: Found, column: int = 0) -> Family:
         return family.around(with_categories(part, found, j) for j, part in enumerate(parts))
     if isinstance(family, Composite):
         return family.around(with_categories(part, found, column) for part in family.families)
+    if isinstance(family, WithPrior):
+        return family.around(with_categories(family.family, found, column))
     if not isinstance(family, Fixed):
         raise TypeError(f"{family} needs the number of categories: write Categorical(c)")
     inner = with_categories(family.family, found, column)

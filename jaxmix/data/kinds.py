@@ -12,6 +12,7 @@ from jaxmix.data.convert import Cells, float_cells, float_rows, to_numbers
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import Composite
 from jaxmix.families.combinators.fixed import Fixed
+from jaxmix.families.conjugate.with_prior import WithPrior
 from jaxmix.families.constant.base import Constant
 from jaxmix.families.continuous.exponential import Exponential
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
@@ -33,7 +34,7 @@ _CENSORED: _Adapters = {Normal: CensoredNormal, Exponential: CensoredExponential
 
 def _adapted(family: Family, adapters: _Adapters) -> Family:
     """Wrap each part of a family in the first adapter that suits it."""
-    if isinstance(family, Fixed):
+    if isinstance(family, Fixed | WithPrior):
         return family.around(_adapted(family.family, adapters))
     if isinstance(family, Composite):
         return family.around(_adapted(part, adapters) for part in family.families)

@@ -45,8 +45,8 @@ class Profile(NamedTuple):
 def floor_of(
     family: Family, rows: Rows, spread: Spread | None, inside: bool = False
 ) -> Floor | None:
-    """The floor for a family on these rows, if it is not discrete. `inside` is of `on_shards`."""
-    if family.discrete:
+    """The floor for a family on these rows, if it needs one. `inside` is of `on_shards`."""
+    if family.discrete or not widening.needs_floor(family):
         return None
     if namespace(rows) is not np:
         return (_traced_floor if inside else _floor_on_device)(family, rows, spread)

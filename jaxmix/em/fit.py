@@ -100,14 +100,14 @@ def fit_as_asked(
     job = request.above(floor).job(as_histogram(data), k, spares=eager)
     if eager:
         advice.warn_about_rows(data, floor)
-        result = _solve_eagerly(job, progress)
+        result = solve_eagerly(job, progress)
         return _reported(labelled(result, family, data), data)
     if progress:
         raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
     return labelled(_solve_traced(job), family, data)
 
 
-def _solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> Fit:
+def solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> Fit:
     """A history takes the room that a usual run needs, whatever `max_iter` allows."""
     options = job.problem.options
     if options.history:
@@ -116,7 +116,7 @@ def _solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> F
     sized = job._replace(problem=job.problem._replace(options=options))
     result, _, rival = (solve_with_progress(sized), None, None) if progress else solve_one(sized)
     if options.history and result.n_iter >= options.history and result.status != Status.INTERRUPTED:
-        return _solve_eagerly(job, progress, 2 << int(result.n_iter).bit_length())
+        return solve_eagerly(job, progress, 2 << int(result.n_iter).bit_length())
     return result.replace(set_aside=rival) if rival and np.isfinite(rival.weights[0]) else result
 
 

@@ -60,6 +60,7 @@ class History(NamedTuple):
     log_likelihood: Array
     weights: Array
     params: Tree
+    log_posterior: Array | None = None  # only under a prior
 
 
 class Point(NamedTuple):
@@ -98,7 +99,10 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
     one, zero = jnp.ones((), start.weights.dtype), jnp.zeros((), jnp.int32)
     history = None
     if options.history:
-        entry = History(one, start.weights, start.params if options.history_of_params else None)
+        params = start.params if options.history_of_params else None
+        entry = History(
+            one, start.weights, params, one if updating.has_prior(start.family) else None
+        )
         history = jax.tree.map(
             lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
         )
@@ -224,7 +228,7 @@ def _follow(state: State, totals: Totals, floor: Floor | None) -> tuple[Point, T
     floor = floor and floor._replace(row=totals.count.sum() / state.n_rows)
     mixture, update = maximise(state.point.mixture, totals, floor)
     empty = totals.count * state.n_rows < _EMPTY * totals.count.sum()
-    collapsed = (update.collapsed | empty) & state.active
+    collapsed = (update.collapsed | empty) & state.active & (not updating.prunes(mixture.family))
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
 
 
@@ -276,7 +280,8 @@ def _recorded(state: State, index: Array) -> State:
         return state
     mixture = state.kept.mixture
     params = None if state.history.params is None else mixture.params
-    entry = History(log_likelihood(state), mixture.weights, params)
+    climbed = None if state.history.log_posterior is None else state.log_likelihood
+    entry = History(log_likelihood(state), mixture.weights, params, climbed)
     return state._replace(
         history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
     )

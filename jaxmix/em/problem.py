@@ -31,6 +31,7 @@ class Plan(NamedTuple):
         checked: Whether the rows are known to be valid.
         spread: How they are sharded, if they are.
         repeats: About how many fits the programs will serve.
+        moves: Whether a variational fit tries to change its number of components.
     """
 
     init: str
@@ -40,6 +41,7 @@ class Plan(NamedTuple):
     checked: bool
     spread: Spread | None
     repeats: int
+    moves: bool = False
 
 
 class Job(NamedTuple):

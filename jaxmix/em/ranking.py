@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmix.core.arrays import along, namespace, ratio
 from jaxmix.em.loop import State
-from jaxmix.families.abilities import widening
+from jaxmix.families.abilities import updating, widening
 from jaxmix.families.abilities.widening import GRID, Floor
 from jaxmix.status import Status
 
@@ -57,7 +57,7 @@ def standing(state: State, floor: Floor | None, d: int) -> Standing:
     d = d if widening.has_matrix(mixture.family) else 1
     spiked, narrowness = _spikes(state, rows, d)
     empty = collapsed & (rows <= 0.5)
-    spiked &= ~empty
+    spiked &= ~empty & (not updating.prunes(mixture.family))
     discount = jnp.where(spiked, rows * narrowness + _CHANCE, 0)
     if floor is not None:
         discount += jnp.where(spiked, 0, rows * _excess_mass(state, floor))

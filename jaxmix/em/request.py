@@ -15,7 +15,7 @@ from jaxmix.data.rows import Data
 from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.em.loop import Options
 from jaxmix.em.problem import Job, Plan, Problem
-from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities import freedom, updating
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture, check_mixture
@@ -140,6 +140,7 @@ def component_count(family: Family, k: Any, init: Any = "auto") -> int:
         raise ValueError(f"the number of components is ambiguous: {counts}")
     k = next(iter(given.values()))
     _check_fixed_weights(family, k)
+    updating.check_prior(family, True)
     return k
 
 

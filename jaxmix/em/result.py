@@ -35,6 +35,8 @@ class Fit:
         history: With `history=True`, the `log_likelihood`, `weights` and `params` at the start
             and after each pass. Under `jit` or `vmap` NaN pads them to `max_iter + 1` entries.
         set_aside: Usually None. If an eager search passed over a far likelier fit, its mixture.
+        log_posterior: What was maximised: `log_likelihood`, plus the log-density of any prior.
+            Under a prior `history` has it too.
     """
 
     mixture: Mixture
@@ -45,6 +47,7 @@ class Fit:
     collapsed: Array
     history: History | None
     set_aside: Mixture | None = None
+    log_posterior: Any = None
 
     @property
     def message(self) -> str:
@@ -83,6 +86,7 @@ def conclude(state: State, sort: Any) -> Fit:
         status=jnp.where(ran & collapsed.any(), int(Status.COLLAPSED), state.status),
         collapsed=collapsed,
         history=history,
+        log_posterior=jnp.where(invalid, jnp.nan, state.log_likelihood),
     )
 
 
@@ -111,7 +115,8 @@ def without_spares(fit: Fit, k: int) -> Fit:
 
 def _components(mixture: Mixture, collapsed: Array, history: History | None, index: Any) -> Any:
     if history is not None:
-        history = History(history[0], *take(history[1:], (slice(None), index)))
+        weights, params = take(history[1:3], (slice(None), index))
+        history = history._replace(weights=weights, params=params)
     return map_estimates(lambda a: a[index], mixture), collapsed[index], history
 
 

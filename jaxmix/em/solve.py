@@ -5,6 +5,7 @@ same code is traced into one program.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,12 +23,12 @@ from jaxmix.data.rows import faults
 from jaxmix.data.staging import Layout, Staged, staged
 from jaxmix.data.table import Rows
 from jaxmix.distribution.density import log_total
-from jaxmix.em import sampling
+from jaxmix.em import moves, sampling
 from jaxmix.em.problem import Plan, Problem
 from jaxmix.em.run import Outcome
 from jaxmix.em.search import Search
 from jaxmix.em.stages import Stages
-from jaxmix.families.abilities import checking, tuning
+from jaxmix.families.abilities import checking, tuning, updating
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold
 
@@ -76,7 +77,7 @@ def _solve(problem: Problem, rows: Rows, plan: Plan) -> Outcome:
     problem = _with_floor(problem, rows, plan)
     options = problem.options
     bulky = options.history and options.history_of_params
-    if plan.n_init == 1 or bulky or _is_large(problem, rows, plan):
+    if plan.n_init == 1 or plan.moves or bulky or _is_large(problem, rows, plan):
         layout = _layout(problem, rows)
         start, n_rows, rival = _find_start(problem, rows, plan, layout)
         stages = Stages(
@@ -111,10 +112,12 @@ def _find_start(
     problem: Problem, rows: Rows, plan: Plan, layout: Layout | None = None
 ) -> tuple[Mixture, Any, Mixture | None]:
     n_rows = _survey(problem, rows, plan)
-    if problem.start is not None:
+    if problem.start is not None and not plan.moves:
         return problem.start, n_rows, None
     options = dataclasses.replace(problem.options, history=0, history_of_params=True)
     problem = problem._replace(options=options)
+    if plan.moves:
+        return _after_moves(problem, rows, n_rows, plan, layout), n_rows, None
     if _is_large(problem, rows, plan):
         return _from_samples(problem, rows, n_rows, plan, layout), n_rows, None
     search = Search(Stages(problem, without_garbage(rows), n_rows, plan.repeats), plan)
@@ -129,15 +132,7 @@ def _from_samples(
 ) -> Mixture:
     """The best fit to a sample, and then to others while the worst-fitted rows call for it."""
     xp, spread = namespace(rows), plan.spread
-    size = -(
-        -sampling.sample_size(problem.family, plan.k, rows.width) // (spread.size if spread else 1)
-    )
-
-    def drawn(interest: Any, attempt: Any) -> Stages:
-        seed = fold(problem.seed, -1 - attempt)
-        own = sampling.subsample(rows, interest, seed, size) if len(rows.weight) > size else rows
-        stages = _on_sample(problem, join_shards(own, spread), n_rows, plan)
-        return stages._replace(staged=layout and staged(stages.rows, layout))
+    drawn = functools.partial(_drawn, problem, rows, n_rows, plan, layout)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, fitted, interest = state
@@ -150,13 +145,66 @@ def _from_samples(
         suspect = sampling.is_suspect(misfit, rows.weight, deviation, spread)
         return count + 1, suspect & (count + 1 < _MOST_SAMPLES), fitted, misfit
 
-    pilot = join_shards(take(rows, slice(None, None, -(-len(rows.weight) // size))), spread)
-    interest = sampling.remoteness(rows, pilot)
+    interest = _remoteness(problem, rows, plan)
     first = drawn(interest, np.int32(0))
     if plan.n_init == 1:
         return Search(first, plan).only_start()
     state = np.int32(0), np.True_, first.blank()[0], interest
     return while_loop(xp, lambda state: state[1], attempt, state)[2]
+
+
+def _after_moves(
+    problem: Problem, rows: Rows, n_rows: Any, plan: Plan, layout: Layout | None
+) -> Mixture:
+    """A variational start with the right components: found on a sample, and checked on all rows."""
+
+    def opening(stages: Stages) -> Mixture:
+        stages.blank()
+        if problem.start is not None:
+            return problem.start
+        search = Search(stages, plan)
+        return search.only_start() if plan.n_init == 1 else search.winner().outcome.fit.mixture
+
+    def whole() -> Stages:
+        clean = without_garbage(rows)
+        return Stages(problem, clean, n_rows, plan.repeats, layout and staged(clean, layout))
+
+    if plan.spread is None and (problem.start is not None or not _is_large(problem, rows, plan)):
+        stages = whole()
+        return moves.improved(stages, opening(stages))
+    interest = _remoteness(problem, rows, plan)
+    stages = _drawn(problem, rows, n_rows, plan, layout, interest, np.int32(0))
+    start = moves.improved(stages, opening(stages))
+    return start if plan.spread else moves.improved(whole(), start, few=n_rows / stages.n_rows)
+
+
+def _drawn(
+    problem: Problem,
+    rows: Rows,
+    n_rows: Any,
+    plan: Plan,
+    layout: Layout | None,
+    interest: Any,
+    attempt: Any,
+) -> Stages:
+    """The problem on a new sample, which favours the rows of `interest`."""
+    seed, size = fold(problem.seed, -1 - attempt), _share_of_sample(problem, rows, plan)
+    own = sampling.subsample(rows, interest, seed, size) if len(rows.weight) > size else rows
+    stages = _on_sample(problem, join_shards(own, plan.spread), n_rows, plan)
+    return stages._replace(staged=layout and staged(stages.rows, layout))
+
+
+def _remoteness(problem: Problem, rows: Rows, plan: Plan) -> Any:
+    stride = -(-len(rows.weight) // _share_of_sample(problem, rows, plan))
+    return sampling.remoteness(
+        rows, join_shards(take(rows, slice(None, None, stride)), plan.spread)
+    )
+
+
+def _share_of_sample(problem: Problem, rows: Rows, plan: Plan) -> int:
+    """The rows that each shard gives to a sample."""
+    size = sampling.sample_size(problem.family, plan.k, rows.width)
+    return -(-size // (plan.spread.size if plan.spread else 1))
 
 
 def _on_sample(problem: Problem, sample: Rows, n_rows: Any, plan: Plan) -> Stages:
@@ -182,7 +230,8 @@ def _survey(problem: Problem, rows: Rows, plan: Plan) -> Any:
     sums = [a.sum(0, rows.weight.dtype) for a in (bad, counted, rows.weight, seen[None])]
     n_bad, n_counted, total, seen = add_shards(sums, plan.spread)
     n_rows = xp.maximum(n_counted, total)
-    return xp.where((n_bad == 0) & (n_rows >= problem.active.sum()) & (seen > 0).all(), n_rows, 0)
+    enough = updating.prunes(family) | (n_rows >= problem.active.sum())
+    return xp.where((n_bad == 0) & enough & (seen > 0).all(), n_rows, 0)
 
 
 def _is_large(problem: Problem, rows: Rows, plan: Plan) -> bool:

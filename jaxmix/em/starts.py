@@ -8,7 +8,7 @@ from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
 from jaxmix.em import partitions
 from jaxmix.em.partitions import Cloud
-from jaxmix.families.abilities import freedom, starting
+from jaxmix.families.abilities import freedom, starting, updating
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold, uniforms
@@ -31,6 +31,8 @@ def from_partition(family: Family, rows: Rows, active: Array, resp: Array) -> Mi
         resp = jnp.where(labels[None] >= 0, known, resp)
     resp = resp * weight[None]
     count = resp.sum(1)
+    if updating.prunes(family):
+        return Mixture(family, count / count.sum(), starting.start(family, x.T, resp))
     row = weight.sum() / jnp.maximum(weight.sum(), (weight > 0).sum())
     trace = weight * (row / count.sum())  # of every row, for a part that has none
     resp = jnp.where((count > 1e-3 * row)[:, None], resp, trace[None])

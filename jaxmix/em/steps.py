@@ -13,6 +13,7 @@ from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import add_blocks, map_blocks, to_blocks, without_garbage
 from jaxmix.data.convert import to_numbers
 from jaxmix.data.mesh import Spread, add_shards, first_true, on_shards
+from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, read_for
 from jaxmix.data.table import Rows
 from jaxmix.distribution.density import block_joint, block_responsibilities
@@ -20,7 +21,7 @@ from jaxmix.distribution.evaluate import name_impossible_row
 from jaxmix.em import loop
 from jaxmix.em.request import Request
 from jaxmix.em.sweep import Totals, maximise
-from jaxmix.families.abilities import checking
+from jaxmix.families.abilities import checking, updating
 from jaxmix.families.abilities.tuning import restricted
 from jaxmix.mixture import Mixture, map_estimates
 
@@ -46,7 +47,7 @@ def q_function(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None
 
 @follows_its_data
 def m_step(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) -> Mixture:
-    """The mixture that maximises `q_function` for these responsibilities (n, K).
+    """The mixture that maximises `q_function` for these responsibilities (n, K), plus any prior.
 
     A closed form does not depend on `mixture`, except that an empty component keeps its
     parameters. Where the update only raises Q, it is repeated from `mixture` to its fixed point.
@@ -56,7 +57,7 @@ def m_step(mixture: Mixture, x: Any, resp: Any, *, sample_weight: Any = None) ->
         >>> jm.m_step(mixture, [1, 3, 8], [[1, 0], [1, 0], [0, 1]]).params.rate.tolist()
         [2.0, 8.0]
     """
-    working, data = read_for(mixture, x, sample_weight)
+    mixture, working, data = _read(mixture, x, sample_weight)
     return _step(mixture, working, data, _checked(resp, working, data))
 
 
@@ -69,7 +70,15 @@ def em_step(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Mixture:
         >>> jm.em_step(mixture, [2, 4]).params.rate.tolist()
         [3.0]
     """
-    return _step(mixture, *read_for(mixture, x, sample_weight), None)
+    return _step(*_read(mixture, x, sample_weight), None)
+
+
+def _read(mixture: Mixture, x: Any, sample_weight: Any) -> tuple[Mixture, Mixture, Data]:
+    """`read_for`, after the mixture with whatever its prior takes from the data."""
+    working, data = read_for(mixture, x, sample_weight)
+    updating.check_prior(mixture.family, True)
+    family, data = settled(mixture.family, data, len(mixture.weights))
+    return mixture.replace(family=family), working.replace(family=data.family), data
 
 
 def _step(mixture: Mixture, working: Mixture, data: Data, resp: Any) -> Mixture:

@@ -83,8 +83,9 @@ def maximise(
 ) -> tuple[Mixture, Update]:
     """The M-step: wₖ = Σᵢ γᵢₖ / n, and the family's update."""
     family = mixture.family
-    update = updating.maximise(family, mixture.params, totals.stats, totals.count, None, floor)
-    weights = share_out(totals.count, freedom.fixed_weights(family, len(totals.count)))
+    count, amounts = updating.pseudo_counts(family, mixture.weights, totals.count)
+    update = updating.maximise(family, mixture.params, totals.stats, count, None, floor)
+    weights = share_out(amounts, freedom.fixed_weights(family, len(totals.count)))
     return mixture.replace(weights=weights, params=update.params), update
 
 

@@ -9,9 +9,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmix.core.arrays import Tree, choose, eps, ratio
 from jaxmix.families.abilities import tuning
-from jaxmix.families.abilities.updating import Update, guarded, hold
+from jaxmix.families.abilities.updating import Update, guarded, has_prior, hold
 from jaxmix.families.abilities.widening import Floor
-from jaxmix.families.base import Family
+from jaxmix.families.base import Family, UndefinedError
 from jaxmix.families.wrapper import Wrapper
 from jaxmix.numerics import linalg
 
@@ -59,6 +59,8 @@ class NewtonFamily(Family):
     ) -> Update:
         if not jax.tree.leaves(params):
             return Update(params, jnp.zeros(count.shape, bool), params)
+        if has_prior(self):
+            raise UndefinedError(f"{self} has no closed-form update, so it cannot take a prior")
         free = self._map("unconstrain", params)
         flatten = jax.vmap(lambda tree: ravel_pytree(tree)[0])
         unravel = jax.vmap(ravel_pytree(jax.tree.map(lambda a: a[0], free))[1])

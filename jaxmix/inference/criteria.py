@@ -103,8 +103,7 @@ def _flat_columns(mixture: Mixture, data: Data) -> Any:
     if not mixture.family.row_ndim or mixture.family.discrete or data.form.widths:
         return None
     floor = floor_of(data.family, data.rows, data.spread)
-    assert floor is not None
-    if namespace(floor) is np and not floor.extra.any():
+    if floor is None or (namespace(floor) is np and not floor.extra.any()):
         return None
     return (
         jax.device_get(_also_flat(mixture, floor))

@@ -72,6 +72,11 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
         0
     """
     check_mixture(mixture)
+    if updating.has_prior(mixture.family):
+        raise TypeError(
+            f"online EM forgets how many rows it has seen, so it cannot weigh the prior of "
+            f"{mixture.family}: use jm.fit_stream"
+        )
     if x is None:
         if sample_weight is not None:
             raise TypeError("sample_weight needs the rows x that it belongs to")

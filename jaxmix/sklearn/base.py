@@ -186,13 +186,17 @@ class Estimator(DensityMixin, BaseEstimator):
         table = table._replace(values=values)
         return table if reset else coded_like(self.mixture_, table)
 
+    def _scorer(self) -> Mixture:
+        """The mixture that rows are scored under."""
+        return self.mixture_
+
     def _evaluate(self, fn: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
         """`fn(mixture, x)`, in the wider of their float types."""
         refuse_if_forked()
         check_is_fitted(self)
         table, form = self._read(X, reset=False)
         with _widest_floats():
-            mixture = self.mixture_
+            mixture = self._scorer()
             x = table.values.astype(np.result_type(table.values, mixture.weights), copy=False)
             return np.array(fn(mixture, form.given(x), **options))
 

@@ -1,35 +1,25 @@
 """A replacement for scikit-learn's `GaussianMixture`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 import jaxmix as jm
-from jaxmix.core.arguments import whole_number
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, map_estimates
-from jaxmix.sklearn.base import Estimator, draw_key
+from jaxmix.sklearn.base import draw_key
+from jaxmix.sklearn.normal import TYPES, NormalEstimator, checked
 from jaxmix.sklearn.ridge import RidgedNormal
 from jaxmix.sklearn.runs import Run, Runner, best_of
-from jaxmix.sklearn.starts import METHODS, Starts
+from jaxmix.sklearn.starts import Starts
 from jaxmix.supports import positive, positive_definite, real, simplex
 
-_TYPES = ("full", "tied", "diag", "spherical")
-_INITS = ("auto", *METHODS)
 _PLAIN_STARTS = 4
-_RULES = {
-    real: "finite",
-    positive: "positive",
-    positive_definite: "symmetric, positive-definite",
-    simplex: "in the range [0, 1], and sum to 1",
-}
 
 
-class GaussianMixture(Estimator):
+class GaussianMixture(NormalEstimator):
     """A Gaussian mixture with scikit-learn's interface, which also takes NaN and sample weights.
 
     The defaults are those of `jaxmix.fit`: many starts, a run to full convergence, no regulariser.
@@ -104,32 +94,14 @@ class GaussianMixture(Estimator):
         self.verbose = verbose
         self.verbose_interval = verbose_interval
 
-    @property
-    def mixture_(self) -> Mixture:  # type: ignore[override]
-        """`weights_`, `means_` and `covariances_` as a `Mixture`, for the rest of jaxmix."""
-        names = getattr(self, "feature_names_in_", None)
-        mixture = self._mixture(self.weights_, self.means_, self.covariances_)
-        return mixture.replace(columns=None if names is None else tuple(names))
-
     def _family(self) -> Family:
-        if self.covariance_type not in _TYPES:
-            raise ValueError(f"covariance_type must be in {_TYPES}, not {self.covariance_type!r}")
-        if not 0 <= self.reg_covar < math.inf:
-            raise ValueError(f"reg_covar must be finite and not negative, not {self.reg_covar!r}")
-        structures = {name: jm.MultivariateNormal(name).structure for name in _TYPES}
+        self._check_covariance()
+        structures = {name: jm.MultivariateNormal(name).structure for name in TYPES}
         ridge = np.float64(self.reg_covar)
         return RidgedNormal.of(structures[self.covariance_type], structures.values(), ridge=ridge)
 
     def _search(self, run: Runner, rng: np.random.RandomState) -> Run:
-        k = whole_number(self.n_components, "n_components", 1)
-        n_init = None if self.n_init is None else whole_number(self.n_init, "n_init", 1)
-        if self.init_params not in _INITS:
-            raise ValueError(f"init_params must be in {_INITS}, not {self.init_params!r}")
-        if run.sample_weight is None and isinstance(run.x, np.ndarray) and len(run.x) < k:
-            raise ValueError(
-                f"Expected n_samples >= n_components, but X has {len(run.x)} rows for {k} "
-                "components"
-            )
+        k, n_init = self._sizes(run.x, run.sample_weight)
         given = self._given(k, self.n_features_in_)
         if all(value is not None for value in given):
             return run(init=self._mixture(*given))
@@ -156,50 +128,14 @@ class GaussianMixture(Estimator):
         """The caller's starting weights, means and covariances, each checked or None."""
         support = positive_definite if self._has_matrices else positive
         label, shape = f"{self.covariance_type} precision", self._shape(k, d)
-        precisions = _checked("precisions_init", label, self.precisions_init, shape, support)
+        precisions = checked("precisions_init", label, self.precisions_init, shape, support)
         if precisions is not None:
             precisions = np.linalg.inv(precisions) if self._has_matrices else 1 / precisions
         return (
-            _checked("weights_init", "weights", self.weights_init, (k,), simplex),
-            _checked("means_init", "means", self.means_init, (k, d), real),
+            checked("weights_init", "weights", self.weights_init, (k,), simplex),
+            checked("means_init", "means", self.means_init, (k, d), real),
             precisions,
         )
-
-    def _keep(self, mixture: Mixture) -> None:
-        self.weights_, self.means_, self.covariances_ = self._fields(mixture)
-        cov = self.covariances_.astype(np.float64)
-        root = _inverse_roots(cov) if self._has_matrices else cov**-0.5
-        precisions = root @ root.mT if self._has_matrices else root**2
-        self.precisions_cholesky_ = root.astype(self.means_.dtype)
-        self.precisions_ = precisions.astype(self.means_.dtype)
-
-    @property
-    def _has_matrices(self) -> bool:
-        return self.covariance_type in ("full", "tied")
-
-    def _shape(self, k: int, d: int) -> tuple[int, ...]:
-        """The shape of `covariances_`."""
-        shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
-        return shapes[self.covariance_type]
-
-    def _fields(self, mixture: Mixture) -> tuple[Any, Any, Any]:
-        """Weights, means and covariances as scikit-learn holds them, with nothing repeated."""
-        index = {"tied": 0, "spherical": (..., 0)}.get(self.covariance_type, ...)
-        return mixture.weights, mixture.params.mean, mixture.params.cov[index].copy()
-
-    def _mixture(self, weights: Any, means: Any, cov: Any) -> Mixture:
-        """The inverse of `_fields`."""
-        weights, means, cov = map(np.asarray, (weights, means, cov))
-        k, d = means.shape
-        if weights.shape != (k,) or cov.shape != self._shape(k, d):
-            raise ValueError(
-                f"weights_ {weights.shape} and covariances_ {cov.shape} do not suit means_ "
-                f"{means.shape} and covariance_type={self.covariance_type!r}"
-            )
-        cov = cov[:, None] if self.covariance_type == "spherical" else cov
-        cov = np.broadcast_to(cov, (k, d, d) if self._has_matrices else (k, d))
-        family = jm.MultivariateNormal(self.covariance_type)
-        return Mixture(family, weights, jm.Params(mean=means, cov=cov))
 
 
 def _in_order(best: Run, start: Mixture, run: Callable[..., Run]) -> Run:
@@ -211,24 +147,3 @@ def _in_order(best: Run, start: Mixture, run: Callable[..., Run]) -> Run:
         return run(init=map_estimates(lambda a: a[order], start))
     mixture = map_estimates(lambda a: a[order], fit.mixture)
     return best._replace(fit=fit.replace(mixture=mixture, collapsed=fit.collapsed[order]))
-
-
-def _checked(name: str, label: str, value: Any, shape: tuple[int, ...], support: Any) -> Any:
-    """A starting value. Errors also call it by scikit-learn's label, which ported code matches."""
-    if value is None:
-        return None
-    array = np.asarray(value, np.float64)
-    subject = f"{name} is not valid. The parameter {label!r} should"
-    if array.shape != shape:
-        raise ValueError(f"{subject} have the shape of {shape}, but got {array.shape}")
-    if not np.all(support.contains(array)):
-        raise ValueError(f"{subject} be {_RULES[support]}")
-    return array
-
-
-def _inverse_roots(cov: np.ndarray) -> np.ndarray:
-    """L⁻ᵀ for each matrix Σ = L Lᵀ."""
-    d = cov.shape[-1]
-    lowers = np.linalg.cholesky(cov).reshape(-1, d, d)
-    roots = [solve_triangular(lower, np.eye(d), lower=True).T for lower in lowers]
-    return np.reshape(roots, cov.shape)

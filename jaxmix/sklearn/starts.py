@@ -23,7 +23,7 @@ class Starts:
         if len(x) < k:  # a few heavy rows stand for many
             x, weight = x.repeat(k, 0), weight.repeat(k)
         self.k, self.seen = k, ~np.isnan(x)
-        self.weight = weight.astype(np.float64) / weight.max()
+        self.unit, self.weight = weight.max(), weight.astype(np.float64) / weight.max()
         self.centre = _ratio(self.weight @ np.where(self.seen, x, 0), self.weight @ self.seen, 0)
         self.filled = np.where(self.seen, x, self.centre.astype(x.dtype))
         self.variance = self.weight @ (self.filled - self.centre) ** 2 / self.weight.sum()
@@ -32,7 +32,7 @@ class Starts:
         self, method: str, covariance_type: str, ridge: float, rng: np.random.RandomState
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Weights, means and covariances, in the shapes of the fitted attributes."""
-        resp = self._responsibilities(method, rng)
+        resp = self.responsibilities(method, rng)
         shares = np.maximum(resp.sum(1) / resp.sum(), _TRACE)
         matrices = covariance_type in ("full", "tied")
         moments = [self._moments(own, matrices) for own in resp]
@@ -45,8 +45,8 @@ class Starts:
         index: Any = {"tied": 0, "spherical": (..., 0)}.get(covariance_type, ...)
         return shares / shares.sum(), means, cov[index]
 
-    def _responsibilities(self, method: str, rng: np.random.RandomState) -> np.ndarray:
-        """How much (K, n) of each row each component starts with."""
+    def responsibilities(self, method: str, rng: np.random.RandomState) -> np.ndarray:
+        """How much (K, n) of each row each component starts with, in `unit`s of weight."""
         n, k = len(self.weight), self.k
         weight = None if (self.weight == 1).all() else self.weight
         if method == "random":
@@ -62,7 +62,7 @@ class Starts:
         else:
             chances = None if weight is None else weight / weight.sum()
             rows = rng.choice(n, k, replace=False, p=chances)
-        return (rows[:, None] == np.arange(n)).astype(np.float64)
+        return (rows[:, None] == np.arange(n)) / np.float64(self.unit)
 
     def _moments(self, resp: np.ndarray, matrices: bool) -> tuple[np.ndarray, np.ndarray]:
         """A part's mean and its covariance or variances, from the cells that have values."""

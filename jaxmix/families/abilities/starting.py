@@ -51,8 +51,8 @@ def partition_moments(x: Array, resp: Array) -> tuple[Array, Array]:
     return mean, ratio(scatter + pooled, count + 1)
 
 
-def each_part(fn: Callable[[Array, Array], Tree], mean: Array, resp: Array, cells: int) -> Tree:
-    """`fn(mean, resp)` for each part of a block of so many cells, in turn if they are many."""
-    if len(mean) * cells <= _AT_ONCE * (1 if on_cpu() else 64):
-        return jax.vmap(fn)(mean, resp)
-    return jax.lax.map(lambda own: fn(*own), (mean, resp))
+def each_part(fn: Callable[[Tree, Array], Tree], params: Tree, resp: Array, cells: int) -> Tree:
+    """`fn(params, resp)` for each part of a block of so many cells, in turn if they are many."""
+    if len(resp) * cells <= _AT_ONCE * (1 if on_cpu() else 64):
+        return jax.vmap(fn)(params, resp)
+    return jax.lax.map(lambda own: fn(*own), (params, resp))

@@ -67,6 +67,29 @@ def log_prior(family: Family, params: Tree, weights: Array) -> Array | float:
     return 0.0
 
 
+@ability
+def has_prior(family: Family) -> bool:
+    """Whether `log_prior` has anything to add."""
+    return False
+
+
+@ability
+def check_prior(family: Family, outermost: bool) -> None:
+    """Raise `ValueError` if a prior has no mode. Only the outermost has a say in the weights."""
+
+
+@ability
+def pseudo_counts(family: Family, weights: Array, count: Array) -> tuple[Array, Array]:
+    """The counts (K,) that `maximise` takes, and those that the new weights follow."""
+    return count, count
+
+
+@ability
+def prunes(family: Family) -> bool:
+    """Whether the objective itself judges components, so that an empty one is no fault."""
+    return False
+
+
 def hold(held: Tree, old: Tree, new: Tree) -> Tree:
     """`new`, except in the entries that `held` marks."""
     return new if held is None else jax.tree.map(jnp.where, held, old, new)

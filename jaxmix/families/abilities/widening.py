@@ -54,6 +54,12 @@ def measured(family: Family, x: Any) -> Any:
 
 
 @ability
+def needs_floor(family: Family) -> bool:
+    """Whether nothing else, such as a prior, keeps a component from closing in on one value."""
+    return True
+
+
+@ability
 def has_bounds(family: Family) -> bool:
     """Whether some rows may be known only by their bounds."""
     return False

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
+from jax import Array
 
 from jaxmix.core.arrays import Tree
-from jaxmix.families.abilities import adapting, checking, freedom
+from jaxmix.families.abilities import adapting, checking, freedom, updating
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.params import Params
@@ -64,6 +65,23 @@ class Composite(Family):
     def supports(self) -> Tree:  # type: ignore[override]
         supports = tuple(family.supports for family in self.families)
         return supports[0] if self._shared else supports
+
+    @property
+    def has_prior(self) -> bool:
+        return any(map(updating.has_prior, self.families))
+
+    def check_prior(self, outermost: bool) -> None:
+        for family in self.families:
+            updating.check_prior(family, False)
+
+    def log_prior(self, params: Tree, weights: Array) -> Any:
+        if not self.has_prior:
+            return 0.0
+        if self._shared:
+            own = self._each.map(lambda f, p: updating.log_prior(f, p, weights)[None], params)
+            return own.sum()
+        parts = zip(self.families, params, self.spans, strict=True)
+        return sum(updating.log_prior(f, own, weights[span]) for f, own, span in parts)
 
     def information(self, params: Tree) -> Tree:
         return self._each.map(lambda family, own: family.information(own), params)

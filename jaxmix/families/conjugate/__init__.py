@@ -1,0 +1,1 @@
+"""Conjugate priors: posterior modes, and mean-field posteriors."""
