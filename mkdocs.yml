@@ -13,6 +13,7 @@ nav:
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md
       - Choose K: choosing.md
+      - Use a prior, or let the fit choose K: priors.md
       - Get error bars: uncertainty.md
       - Differentiate a fit: gradients.md
       - Scale up: scaling.md

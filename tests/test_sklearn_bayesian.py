@@ -27,7 +27,7 @@ MODELS = [(c, kind) for c in ("full", "tied", "diag", "spherical") for kind in K
 def test_from_one_start_the_posterior_is_scikit_learns(covariance, kind):
     options = {"covariance_type": covariance, "weight_concentration_prior_type": kind, "tol": 1e-12}
     options |= {"n_components": 4, "max_iter": 5000, "random_state": 0, "reg_covar": 1e-3}
-    for start in ("kmeans", "random_from_data"):
+    for start in ("kmeans", "random" if covariance == "tied" else "random_from_data"):
         theirs = mixture.BayesianGaussianMixture(init_params=start, **options | {"tol": 0})
         with pytest.warns(ConvergenceWarning):
             theirs.set_params(max_iter=400).fit(X)

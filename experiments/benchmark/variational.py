@@ -43,6 +43,4 @@ def run(_: argparse.Namespace) -> None:
     ]
     common.show(f"BayesianGaussianMixture on {ROWS:,} rows, {COMPONENTS} components", header, rows)
     ratio = np.exp(np.log([row[-1] for row in rows]).mean())
-    print(
-        f"compiled: {ratio:.1f} times as fast in geometric mean (target 10); first call {first:.1f} s"
-    )
+    print(f"compiled: {ratio:.1f} times as fast on average (target 10); first call {first:.1f} s")

@@ -23,10 +23,10 @@ from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart, refuse_too_many
 from jaxmix.distribution.density import block_responsibilities
 from jaxmix.em import starts
+from jaxmix.em.loop import log_prior
 from jaxmix.em.partitions import Cloud
 from jaxmix.em.request import component_count
 from jaxmix.em.steps import m_step, q_function
-from jaxmix.families.abilities import updating
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 
@@ -191,8 +191,7 @@ def _slope(
 
     def q(delta: Array) -> Array:
         mixture = at(delta)
-        prior = updating.log_prior(mixture.family, mixture.params, mixture.weights)
-        return q_function(mixture, x, resp, sample_weight=weight) + prior
+        return q_function(mixture, x, resp, sample_weight=weight) + log_prior(mixture)
 
     (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(q), (delta,), (direction,))
     return value, gradient, bend, at(delta)

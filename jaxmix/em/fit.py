@@ -17,6 +17,7 @@ from jaxmix.distribution.evaluate import name_impossible_row
 from jaxmix.em import advice
 from jaxmix.em.batch import solve_lane, solve_one
 from jaxmix.em.implicit import as_optimum
+from jaxmix.em.loop import log_prior
 from jaxmix.em.problem import Job
 from jaxmix.em.progress import solve_with_progress
 from jaxmix.em.request import MAX_ITER, Request, component_count
@@ -126,10 +127,13 @@ def _solve_traced(job: Job) -> Fit:
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (problem, rows)
     )
     result = solve_lane(frozen[0], frozen[1], plan).fit
-    found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
-    weights, params, log_likelihood = as_optimum(plan.spread, found, problem.family, rows)
+    found = (result.mixture.weights, result.mixture.params, result.log_posterior, result.collapsed)
+    weights, params, log_posterior = as_optimum(plan.spread, found, problem.family, rows)
     mixture = result.mixture.replace(weights=weights, params=params)
-    return result.replace(mixture=mixture, log_likelihood=log_likelihood)
+    log_likelihood = log_posterior - log_prior(mixture.replace(family=problem.family))
+    return result.replace(
+        mixture=mixture, log_likelihood=log_likelihood, log_posterior=log_posterior
+    )
 
 
 def _reported(result: Fit, data: Data) -> Fit:

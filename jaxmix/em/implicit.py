@@ -1,13 +1,13 @@
 """Derivatives through a fit, by the implicit function theorem.
 
 At an optimum the score s(θ, inputs) is zero. So dθ = -H⁻¹ (∂s/∂inputs) d inputs, where H is the
-Hessian of the log-likelihood. Nothing here depends on how EM got there. With many parameters H is
+Hessian of what was maximised. Nothing here depends on how EM got there. With many parameters H is
 never formed: conjugate gradients need only its products, each of which is a pass.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,16 @@ from jaxmix.data.mesh import Spread
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart
 from jaxmix.distribution.density import add_rows, block_joint, block_log_likelihood, log_total
+from jaxmix.em.loop import log_prior
+from jaxmix.families.abilities import updating
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture
 from jaxmix.numerics import linalg
 from jaxmix.numerics.conjugate import conjugate_gradients
 
+T = TypeVar("T")
 Solve = Callable[[Array], Array]
+Term = Callable[[Mixture], Any]
 
 _STATIONARY = 1e-3  # the most log-likelihood that a Newton step may promise at an optimum
 _DIRECTIONS = 16  # columns of a Hessian worked on at once
@@ -51,14 +55,28 @@ class Curvature(NamedTuple):
 
 
 def likelihood_curvature(mixture: Mixture, rows: Rows, spread: Spread | None) -> Curvature:
-    """The score and observed information in `chart(mixture)`, in bounded memory."""
-    gradient, information = add_rows(_block_curvature, mixture, rows, spread)
+    """The score and observed information in `chart(mixture)`, with those of any prior."""
+    gradient, information = _of_objective(_curvature, mixture, rows, spread)
     return Curvature(gradient, linalg.symmetric(information))
 
 
-def _block_curvature(mixture: Mixture, block: Rows) -> Curvature:
+def _of_objective(
+    measure: Callable[[Term, Mixture], T], mixture: Mixture, rows: Rows, spread: Spread | None
+) -> T:
+    """A linear measure of what a fit maximises, added up term by term in bounded memory."""
+
+    def of_block(mixture: Mixture, block: Rows) -> T:
+        return measure(lambda own: block_log_likelihood(own, block), mixture)
+
+    total = add_rows(of_block, mixture, rows, spread)
+    if not updating.has_prior(mixture.family):
+        return total
+    return jax.tree.map(jnp.add, total, measure(log_prior, mixture))
+
+
+def _curvature(term: Term, mixture: Mixture) -> Curvature:
     origin, at = chart(mixture)
-    score = jax.grad(lambda delta: block_log_likelihood(at(delta), block))
+    score = jax.grad(lambda delta: term(at(delta)))
     gradient, along = jax.linearize(score, origin)
     basis = jnp.eye(len(origin), dtype=origin.dtype)
     if len(origin) <= 4 * _DIRECTIONS:
@@ -68,7 +86,7 @@ def _block_curvature(mixture: Mixture, block: Rows) -> Curvature:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_optimum(spread: Spread | None, found: Tree, family: Family, rows: Rows) -> Tree:
-    """Give `found`, a fit's (weights, params, log-likelihood, collapsed), its derivatives."""
+    """Give `found`, a fit's (weights, params, log-posterior, collapsed), its derivatives."""
     return found[:3]
 
 
@@ -90,7 +108,7 @@ def _tangents(
         return chart(mixture.replace(family=family))[1](delta)
 
     def value_and_score(family: Family, rows: Rows) -> tuple[Array, Array]:
-        return add_rows(_block_value_and_score, mixture.replace(family=family), rows, spread)
+        return _of_objective(_value_and_score, mixture.replace(family=family), rows, spread)
 
     solver = _factorised if len(origin) <= _MOST_FACTORISED else _iterated
     gradient, solve = solver(mixture, inputs[1], spread)
@@ -113,14 +131,14 @@ def _iterated(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Arra
     """The same, in the memory of a few vectors."""
 
     def times_information(vector: Array) -> Array:
-        def of_block(mixture: Mixture, block: Rows) -> Array:
+        def bend(term: Term, mixture: Mixture) -> Array:
             origin, at = chart(mixture)
-            score = jax.grad(lambda delta: block_log_likelihood(at(delta), block))
+            score = jax.grad(lambda delta: term(at(delta)))
             return -jax.jvp(score, (origin,), (vector,))[1]
 
-        return add_rows(of_block, mixture, rows, spread)
+        return _of_objective(bend, mixture, rows, spread)
 
-    gradient = add_rows(_block_value_and_score, mixture, rows, spread)[1]
+    gradient = _of_objective(_value_and_score, mixture, rows, spread)[1]
     size = add_rows(_block_size, *lax.stop_gradient((mixture, rows)), spread)
     scale = jnp.where(size > 0, 1 / size, 0)
 
@@ -144,6 +162,6 @@ def _block_size(mixture: Mixture, block: Rows) -> Array:
     return lax.map(lambda own: pull(own)[0] ** 2, amounts).mean(0)
 
 
-def _block_value_and_score(mixture: Mixture, block: Rows) -> tuple[Array, Array]:
+def _value_and_score(term: Term, mixture: Mixture) -> tuple[Array, Array]:
     origin, at = chart(mixture)
-    return jax.value_and_grad(lambda delta: block_log_likelihood(at(delta), block))(origin)
+    return jax.value_and_grad(lambda delta: term(at(delta)))(origin)

@@ -140,7 +140,7 @@ def run(
 
 def advance(state: State, totals: Totals, options: Options) -> State:
     """Take in the totals of `state.point`, and choose the next point or stop."""
-    point, score = state.point, totals.log_likelihood + _log_prior(state.point.mixture)
+    point, score = state.point, totals.log_likelihood + log_prior(state.point.mixture)
     following, information = _follow(state, totals, options.floor)
     metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
     step = _difference(following.free, point.free)
@@ -186,10 +186,11 @@ def advance(state: State, totals: Totals, options: Options) -> State:
 
 def log_likelihood(state: State) -> Array:
     """That of the best point so far, without any prior."""
-    return state.log_likelihood - _log_prior(state.kept.mixture)
+    return state.log_likelihood - log_prior(state.kept.mixture)
 
 
-def _log_prior(mixture: Mixture) -> Array | float:
+def log_prior(mixture: Mixture) -> Array | float:
+    """What the loop climbs, beyond the log-likelihood."""
     return updating.log_prior(mixture.family, mixture.params, mixture.weights)
 
 

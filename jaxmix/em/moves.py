@@ -14,7 +14,7 @@ from jaxmix.core.devices import on_cpu
 from jaxmix.core.flow import branch, each_lane, while_loop
 from jaxmix.distribution.density import shares
 from jaxmix.em.stages import Stages
-from jaxmix.mixture import Mixture
+from jaxmix.mixture import Mixture, map_estimates
 
 _MERGE, _SPLIT, _PEEL, _DELETE, _SORT = range(5)  # in the order in which they are tried
 
@@ -87,7 +87,10 @@ def improved(stages: Stages, start: Mixture, few: Any = None) -> Mixture:
 
     first = brief(start, np.True_, -np.inf)
     state = np.int32(0), np.int32(0), first, menu_of(first)
-    return while_loop(xp, unfinished, play, state)[2].mixture
+    best = while_loop(xp, unfinished, play, state)[2].mixture
+    if best.family.process:  # type: ignore[attr-defined]
+        return best  # there the order matters, and is a move
+    return map_estimates(lambda a: a[xp.argsort(-best.weights, stable=True)], best)
 
 
 def _menu(joint: Any, z: Any, stages: Stages, few: Any) -> _Menu:

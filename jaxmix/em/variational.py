@@ -100,7 +100,8 @@ def fit_variational(
     The other arguments are `fit`'s, with the ELBO in place of the log-likelihood.
 
     Args:
-        family: A family that `WithPrior` takes, with the default prior; or a `WithPrior`.
+        family: A family that `WithPrior` takes, or a `WithPrior` that sets the prior. The
+            default is that of `WithPrior`, with a concentration of 1 / k.
         x: Rows (n,) or (n, d). NaN means missing; under `jit` or `vmap`, say so with `Missing(x)`.
         k: The most components.
         weights: `"process"` is a Dirichlet process, cut off at k, and `"dirichlet"` a symmetric
@@ -123,7 +124,7 @@ def fit_variational(
     options |= {"n_init": 1 if n_init is None else n_init, "history": history and "log_likelihood"}
     request, k = Request.of(options | {"init": init or "auto"}), whole_number(k, "k", 1)
     check_family(family)
-    prior = family if isinstance(family, WithPrior) else WithPrior(family)
+    prior = family if isinstance(family, WithPrior) else WithPrior(family, 1 / k)
     data = read(prior, x, sample_weight, like=init)
     refuse_too_little(data, 1, weighted=sample_weight is not None)
     prior, data = settled(prior, data, k)

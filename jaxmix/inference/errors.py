@@ -108,10 +108,10 @@ def standard_errors(
 ) -> StandardErrors:
     """The standard errors of a fitted mixture, on its parameters' own scale.
 
-    They come from the Hessian of the log-likelihood, by autodiff. Fixed values get 0. If the
-    information is singular or the mixture is not at a maximum, the free values get NaN; so does a
-    parameter on its boundary. An eager call then warns. It works under `jit` and `vmap`, for up to
-    5,000 parameters.
+    They come from the Hessian of the log-likelihood and any log-prior, by autodiff. Fixed values
+    get 0. If the information is singular or the mixture is not at a maximum, the free values get
+    NaN; so does a parameter on its boundary. An eager call then warns. It works under `jit` and
+    `vmap`, for up to 5,000 parameters.
 
     Args:
         mixture: A fit's mixture.

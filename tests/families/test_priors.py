@@ -89,7 +89,7 @@ def test_the_default_prior_ignores_units():
     one, other = (
         jm.fit(jm.WithPrior(FULL), x, 2).mixture for x in (POINTS, POINTS * units + shift)
     )
-    assert_allclose(other.params.cov, one.params.cov * np.outer(units, units), rtol=1e-4)
+    assert_allclose(other.params.cov, one.params.cov * np.outer(units, units)[None], rtol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, exhaustive(np.float64)])
@@ -155,7 +155,7 @@ def test_fitted_priors_are_saved(tmp_path):
     one = jm.fit(family, POINTS, 2).mixture
     many = jax.tree.map(lambda a: np.stack([a, 2 * a]), one)
     for mixture in (one, many):
-        jm.save(mixture, tmp_path / "model")
+        jm.save(tmp_path / "model", mixture)
         loaded = jm.load(tmp_path / "model")
         assert loaded.family == mixture.family
         assert_allclose(numbers(loaded), numbers(mixture), 0)
