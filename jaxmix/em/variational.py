@@ -120,15 +120,17 @@ def fit_variational(
         raise ValueError(f"weights must be one of {WEIGHTS}, not {weights!r}")
     if init is not None:
         check_mixture(init)
+    options: dict[str, Any]
     options = {"key": key, "tol": tol, "max_iter": max_iter, "accelerate": accelerate}
     options |= {"n_init": 1 if n_init is None else n_init, "history": history and "log_likelihood"}
     request, k = Request.of(options | {"init": init or "auto"}), whole_number(k, "k", 1)
     check_family(family)
-    prior = family if isinstance(family, WithPrior) else WithPrior(family, 1 / k)
+    prior: Any = family if isinstance(family, WithPrior) else WithPrior(family, 1 / k)
     data = read(prior, x, sample_weight, like=init)
     refuse_too_little(data, 1, weighted=sample_weight is not None)
     prior, data = settled(prior, data, k)
-    data = as_histogram(data._replace(family=MeanField(data.family, weights == "process")))
+    working: Any = data.family
+    data = as_histogram(data._replace(family=MeanField(working, weights == "process")))
     start = init and _start(data, init, k)
     fit = solve_mean_field(request._replace(init=start or "auto"), data, k, bool(moves))
     result = _concluded(fit)
@@ -147,14 +149,15 @@ def solve_mean_field(
     job = Job(problem, rows, plan._replace(moves=moves and k > 1), k)
     if is_eager(job.problem, rows):
         return solve_eagerly(job, progress)
-    return solve_lane(*_no_derivatives(job[:2]), job.plan).fit
+    problem, rows = _no_derivatives((problem, rows))
+    return solve_lane(problem, rows, job.plan).fit
 
 
 def _start(data: Data, init: Mixture, k: int) -> Mixture:
     inner = data.family.family  # type: ignore[attr-defined]
     if len(init.weights) != k:
         raise ValueError(f"init has {len(init.weights)} components, but k is {k}")
-    if jax.tree.structure(init.params) != jax.tree.structure(inner.supports):
+    if len({jax.tree.structure(tree) for tree in (init.params, inner.supports)}) > 1:
         raise ValueError(f"init is a mixture of {init.family}, whose parameters the family lacks")
     start = Mixture(inner, init.weights, init.params).astype(data.rows.x.dtype)
     return _from_mixture(data.family, start, data.rows)

@@ -30,6 +30,7 @@ def conjugate_gradients(product: Callable[[Array], Array], b: Array, scale: Arra
         turned = scale * residual + new / size * direction
         return count + 1, x + length * direction, residual, turned, new
 
+    state: tuple[Array, ...]
     state = jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, scale * b, start
     _, x, _, _, size = lax.while_loop(lambda s: (s[4] > goal) & (s[0] < _MOST_STEPS), step, state)
     return jnp.where(size <= goal, x * unit, jnp.nan)

@@ -133,7 +133,7 @@ class BayesianGaussianMixture(NormalEstimator):
                 starts = [self._resumed(data, k)] if warm else self._drawn(data, k, n_init, rng)
                 requests = [Request.of(options | {"init": start}) for start in starts]
             moves = auto and not warm and self.max_iter > 0
-            fits = [solve_mean_field(one, data, k, moves, options["progress"]) for one in requests]
+            fits = [solve_mean_field(one, data, k, moves, bool(self.verbose)) for one in requests]
         fit = max(fits, key=lambda fit: np.nan_to_num(fit.log_posterior, nan=-np.inf))
         assert fit.history is not None
         self._keep_posterior(fit.mixture)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree
@@ -78,7 +79,7 @@ class Composite(Family):
         if not self.has_prior:
             return 0.0
         if self._shared:
-            own = self._each.map(lambda f, p: updating.log_prior(f, p, weights)[None], params)
+            own = self._each.map(lambda *own: jnp.ravel(updating.log_prior(*own, weights)), params)
             return own.sum()
         parts = zip(self.families, params, self.spans, strict=True)
         return sum(updating.log_prior(f, own, weights[span]) for f, own, span in parts)

@@ -146,7 +146,7 @@ class MeanField(Wrapper):
         shares = alpha / alpha.sum(-1, keepdims=True)
         if not self.process:
             return shares
-        return jnp.exp(_along_sticks(*jnp.log(shares).T, len(count)))
+        return jnp.exp(_along_sticks(jnp.log(shares[:, 0]), jnp.log(shares[:, 1]), len(count)))
 
     def _sticks(self, count: Array) -> int:
         """The last component takes all that is left, so that the weights sum to 1."""

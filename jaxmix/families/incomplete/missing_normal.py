@@ -104,10 +104,10 @@ def _gap_by_gap(params: Params) -> Shortcut:
     """Complete each row once for both steps."""
     white = linalg.whitener(params.cov)
 
-    def log_prob(rows: _Completed) -> Array:
+    def log_prob(rows: Any) -> Array:
         return rows.constant - ((white @ rows.gap) ** 2).sum(1) / 2
 
-    def statistics(rows: _Completed, resp: Array) -> Tree:
+    def statistics(rows: Any, resp: Array) -> Tree:
         first, second = _moments(rows.gap, resp)
         return first, second + _by_room(lambda room: _spread(white, rows, resp, room), rows.missing)
 
