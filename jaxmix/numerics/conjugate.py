@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.core.arrays import eps
+from jaxmix.core.arrays import Tree, eps
 
 _MOST_STEPS = 2000
 
@@ -20,7 +20,7 @@ def conjugate_gradients(product: Callable[[Array], Array], b: Array, scale: Arra
     start = b @ (scale * b)
     goal = eps(b) ** 1.4 * start
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Tree) -> Tree:
         count, x, residual, direction, size = state
         image = product(direction)
         bend = direction @ image
@@ -30,7 +30,6 @@ def conjugate_gradients(product: Callable[[Array], Array], b: Array, scale: Arra
         turned = scale * residual + new / size * direction
         return count + 1, x + length * direction, residual, turned, new
 
-    state: tuple[Array, ...]
     state = jnp.zeros((), jnp.int32), jnp.zeros_like(b), b, scale * b, start
     _, x, _, _, size = lax.while_loop(lambda s: (s[4] > goal) & (s[0] < _MOST_STEPS), step, state)
     return jnp.where(size <= goal, x * unit, jnp.nan)

@@ -79,7 +79,7 @@ class Composite(Family):
         if not self.has_prior:
             return 0.0
         if self._shared:
-            own = self._each.map(lambda *own: jnp.ravel(updating.log_prior(*own, weights)), params)
+            own = self._each.map(lambda f, p: jnp.ravel(updating.log_prior(f, p, weights)), params)
             return own.sum()
         parts = zip(self.families, params, self.spans, strict=True)
         return sum(updating.log_prior(f, own, weights[span]) for f, own, span in parts)
