@@ -14,7 +14,7 @@ from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.column_families import categoricals, outcomes
 from jaxmix.data.convert import float_type, to_cells, to_float, to_numbers, warn_of_rounding
-from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.kinds import Intervals, Missing, Noisy
 from jaxmix.data.restore import in_own_names
 from jaxmix.data.rows import read_for
 from jaxmix.data.table import Rows
@@ -22,7 +22,7 @@ from jaxmix.distribution.density import block_joint, block_responsibilities, eac
 from jaxmix.distribution.evaluate import checked_responsibilities, responsibilities
 from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family, UndefinedError
-from jaxmix.families.cdf import each_tails, invert, tails_anywhere
+from jaxmix.families.cdf import each_tails, invert, support_ends, tails_anywhere
 from jaxmix.mixture import Mixture, check_mixture
 from jaxmix.numerics import linalg
 
@@ -137,7 +137,7 @@ def impute(mixture: Mixture, x: Any) -> Any:
 
     A column of text, or one with a `Categorical` family, gets its likeliest category instead. The
     other cells come back unchanged, but for rounding to float32 if 64-bit mode is off. Traced data
-    needs no `Missing` wrapper here.
+    needs no `Missing` wrapper here. Of `Noisy` rows, every cell gets the mean of its true value.
 
     Returns:
         An array of floats. If `x` has text, a frame or a column like `x`, or an array of objects.
@@ -149,15 +149,16 @@ def impute(mixture: Mixture, x: Any) -> Any:
     """
     if isinstance(x, Intervals):
         raise TypeError("impute fills in NaN cells, and does not take Intervals")
-    x = x if isinstance(x, Missing) else Missing(x)
+    x = x if isinstance(x, Missing | Noisy) else Missing(x)
     working, data = read_for(mixture, x)
-    filled = each_row(_impute, working, data)
+    filled = each_row(_denoise if isinstance(x, Noisy) else _impute, working, data)
     if not is_traced(filled) and np.isnan(filled).any():
         responsibilities(mixture, x)  # names the row, if the cause is one that has no density
     text = data.categories and not is_traced(filled)
     if text and (named := in_own_names(x.x, filled, data.categories or ())) is not None:
         return named
-    return placed(filled.reshape(np.shape(x.x) if hasattr(x.x, "shape") else filled.shape))
+    shape = len(filled) if mixture.family.row_ndim == 0 else filled.shape
+    return placed(filled.reshape(np.shape(x.x) if hasattr(x.x, "shape") else shape))
 
 
 def _univariate(mixture: Mixture, values: Any, name: str) -> tuple[Mixture, Any]:
@@ -213,7 +214,7 @@ def _quantile(mixture: Mixture, p: Array) -> Array:
     x = invert(lambda x: _log_tails(mixture, x), below, above)
     if not family.row_ndim:
         x = jnp.where(checking.atoms(family, x), jax.lax.stop_gradient(x), x)
-    ends = jnp.where(p == 0, family.domain.low - family.discrete, family.domain.high)
+    ends = jnp.where(p == 0, *support_ends(family)).astype(p.dtype)
     return jnp.where(inside, x.reshape(p.shape), jnp.where((p == 0) | (p == 1), ends, jnp.nan))
 
 
@@ -302,10 +303,18 @@ def _conditional(mixture: Mixture, index: tuple[int, ...], values: Array) -> tup
 
 def _impute(mixture: Mixture, block: Rows) -> Array:
     resp = block_responsibilities(mixture, block)
+    expected = _expected(mixture, block, resp)
+    return jnp.where(jnp.isnan(block.x), _with_likeliest(mixture, resp, expected), block.x)
+
+
+def _denoise(mixture: Mixture, block: Rows) -> Array:
+    return _expected(mixture, block, block_responsibilities(mixture, block))
+
+
+def _expected(mixture: Mixture, block: Rows, resp: Array) -> Array:
     guesses = slicing.fill(mixture.family, mixture.params, block.x).astype(resp.dtype)
     shares = resp if block.x.ndim == 1 else resp[:, None]
-    expected = (shares * jnp.where(shares == 0, 0, guesses)).sum(0)
-    return jnp.where(jnp.isnan(block.x), _with_likeliest(mixture, resp, expected), block.x)
+    return (shares * jnp.where(shares == 0, 0, guesses)).sum(0)
 
 
 def _with_likeliest(mixture: Mixture, resp: Array, expected: Array) -> Array:

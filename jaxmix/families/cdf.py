@@ -25,6 +25,12 @@ def each_tails(family: Family, params: Tree, x: Array) -> tuple[Array, Array]:
     return jax.vmap(family.log_tails, (0, None))(params, x)
 
 
+@ability
+def support_ends(family: Family) -> tuple[Any, Any]:
+    """The quantiles at 0 and 1. As in SciPy, the first is one less for a discrete family."""
+    return family.domain.low - family.discrete, family.domain.high
+
+
 def has_cdf(family: Family) -> bool:
     """Whether the family, or the one that it wraps, defines `log_tails`."""
     return getattr(family.log_tails, "__func__", None) is not Family.log_tails

@@ -42,6 +42,12 @@ def awaits_rows(family: Family) -> bool:
 
 
 @ability
+def n_settings(family: Family) -> int:
+    """How many parameters those settings count as, in an information criterion."""
+    return 0
+
+
+@ability
 def ends(family: Family, x: Any) -> tuple[Any, Any]:
     """The least and greatest value (..., B) that a block records for each cell of its rows."""
     return x, x
