@@ -50,12 +50,15 @@ def run(arguments: argparse.Namespace) -> None:
     peers = {name: fit for name, fit in peers.items() if importlib.util.find_spec(name)}
     work = noisy(_SHAPE)
     ours, rows = measure.iterations(functools.partial(libraries.jaxmix, work)), []
+    first = libraries.jaxmix(work, 1)
     for name, fit in peers.items():
-        peer = measure.iterations(functools.partial(fit, work))
-        for found, expected in zip(ours.result, peer.result, strict=True):
-            np.testing.assert_allclose(found, expected, atol=1e-6, err_msg=name)
-        label = f"{name} {version(name)}"
-        rows.append([label, peer.iteration * 1e3, peer.iteration / ours.iteration])
+        fit(noisy(_SHAPE._replace(n=1000)), 1)  # its imports are not timed
+        (one, found), (three, _) = (common.timed(functools.partial(fit, work, m)) for m in (1, 3))
+        # pyGMMis takes each scatter about the old mean, so its covariances are not compared.
+        for own, expected in zip(found[: 2 if fit is pygmmis else 3], first, strict=False):
+            np.testing.assert_allclose(own, expected, atol=1e-6, err_msg=name)
+        seconds = (three - one) / 2
+        rows.append([f"{name} {version(name)}", seconds * 1e3, seconds / ours.iteration])
     common.show(
         f"An iteration at {_SHAPE}, with an error covariance for each row",
         ["", "ms", "over jaxmix's"],

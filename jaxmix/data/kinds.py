@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmix.core.arrays import namespace
+from jaxmix.core.arrays import is_traced, namespace
 from jaxmix.data.column_families import nested
 from jaxmix.data.convert import Cells, float_cells, float_rows, host_view, to_float, to_numbers
 from jaxmix.families.base import Family
@@ -83,6 +84,14 @@ class Kind:
     def adapt(family: Family, widths: tuple[int, ...]) -> Family:
         """The family that does this one's work on rows whose fields have so many cells."""
         raise NotImplementedError
+
+
+def _with_whole_rows(array: Any) -> Any:
+    """Gather columns that an explicit mesh axis splits, since JAX will not do so unasked."""
+    if not isinstance(array, jax.Array) or not any((spec := jax.typeof(array).sharding.spec)[1:]):
+        return array
+    mesh = (jax.typeof(array) if is_traced(array) else array).sharding.mesh
+    return jax.reshard(array, NamedSharding(mesh, PartitionSpec(spec[0])))
 
 
 def side_by_side(fields: dict[str, Any]) -> tuple[Any, tuple[int, ...]]:
@@ -166,6 +175,7 @@ class Noisy(Kind):
                 f"variance must have shape {' or '.join(map(str, shapes))} to match x, not "
                 f"{variance.shape}"
             )
+        x, variance = _with_whole_rows(x), _with_whole_rows(variance)
         missing = x != x
         if variance.ndim == 3:
             missing = missing[:, :, None] | missing[:, None]

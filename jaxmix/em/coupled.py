@@ -1,9 +1,9 @@
 """The M-step where Q is not `separable`: one Newton step on the weights and parameters together.
 
-Q is Σᵢ Σₖ γᵢₖ (log gₖ(xᵢ) + `log_weights`). The family's statistics must be `Derivatives`, which give
-the first term's for each component, and only the second is differentiated here. The step is taken
-in the mixture's chart, so ties and held values need no care. It always points uphill but may
-overshoot. The loop shortens it if the likelihood falls.
+Q is Σᵢ Σₖ γᵢₖ (log gₖ(xᵢ) + `log_weights`). The family's statistics must be the `Derivatives` of
+the first term, so only the second is differentiated here. The step is taken in the mixture's chart,
+so ties and held values need no care. It always points uphill but may overshoot. The loop shortens
+it if the likelihood falls.
 """
 
 import functools

@@ -8,7 +8,7 @@ from jaxmix.core.arrays import namespace
 def centre_and_spread(values: Any, weight: Any) -> tuple[Any, Any]:
     """The median (e, 1) of each line of values (e, m), and its median distance from that.
 
-    Values that are not finite are left out. Where half of the rest are tied, the spread is infinite.
+    Values that are not finite are left out. If half of the rest are tied, the spread is infinite.
     """
     xp = namespace(values, weight)
     seen = xp.isfinite(values)

@@ -177,7 +177,8 @@ class WithNoise(Wrapper):
         return self.family.from_moments(mean[:-1], variance[:-1])
 
     def location(self, params: Tree) -> Array:
-        return jnp.append(starting.location(self.family, params), math.inf)
+        own = starting.location(self.family, params)
+        return jnp.concatenate([own, jnp.full_like(own[:1], math.inf)])
 
     def variances(self, params: Tree) -> Array:
         own = widening.variances(self.family, params)
