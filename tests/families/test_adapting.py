@@ -11,6 +11,7 @@ import jaxmix as jm
 from jaxmix.data.outline import outline_of, settled
 from jaxmix.data.rows import read
 from jaxmix.families.wrapper import Wrapper
+from tests.tools import exhaustive
 
 
 class Noting(Wrapper):
@@ -46,7 +47,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["fit", "select", "stream", exhaustive("jit"), exhaustive("check")])
 def test_the_fitted_family_has_seen_every_row(way):
     family = WAYS[way](Noting(jm.Poisson())).family
     assert_outlines(family.rows, np.repeat(X, WEIGHT.astype(int)))
