@@ -90,8 +90,8 @@ def _with_whole_rows(array: Any) -> Any:
     """Gather columns that an explicit mesh axis splits, since JAX will not do so unasked."""
     if not isinstance(array, jax.Array) or not any((spec := jax.typeof(array).sharding.spec)[1:]):
         return array
-    mesh = (jax.typeof(array) if is_traced(array) else array).sharding.mesh
-    return jax.reshard(array, NamedSharding(mesh, PartitionSpec(spec[0])))
+    sharding: Any = (jax.typeof(array) if is_traced(array) else array).sharding
+    return jax.reshard(array, NamedSharding(sharding.mesh, PartitionSpec(spec[0])))
 
 
 def side_by_side(fields: dict[str, Any]) -> tuple[Any, tuple[int, ...]]:
