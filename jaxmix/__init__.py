@@ -2,7 +2,7 @@
 
 from jaxmix import datasets
 from jaxmix.check.m_step import check_m_step
-from jaxmix.data.kinds import Intervals, Missing
+from jaxmix.data.kinds import Intervals, Missing, Noisy
 from jaxmix.distribution.describe import (
     cdf,
     conditional,
@@ -36,12 +36,12 @@ from jaxmix.status import FitWarning, Status
 from jaxmix.supports import counts, positive, real, unit_interval
 
 __all__ = [
-    "Family", "Fit", "FitWarning", "Intervals", "Missing", "Mixture", "Params", "Status", "aic",
-    "bic", "bootstrap", "cdf", "check_m_step", "conditional", "counts", "datasets", "em_step",
-    "fit", "fit_many", "fit_stream", "from_log_prob", "icl", "impute", "likelihood_ratio_test",
-    "load", "log_likelihood", "log_prob", "m_step", "marginal", "mean", "n_parameters",
-    "online_init", "online_update", "positive", "predict", "q_function", "quantile", "real",
-    "responsibilities", "sample", "save", "select", "shard_rows", "standard_errors",
+    "Family", "Fit", "FitWarning", "Intervals", "Missing", "Mixture", "Noisy", "Params", "Status",
+    "aic", "bic", "bootstrap", "cdf", "check_m_step", "conditional", "counts", "datasets",
+    "em_step", "fit", "fit_many", "fit_stream", "from_log_prob", "icl", "impute",
+    "likelihood_ratio_test", "load", "log_likelihood", "log_prob", "m_step", "marginal", "mean",
+    "n_parameters", "online_init", "online_update", "positive", "predict", "q_function", "quantile",
+    "real", "responsibilities", "sample", "save", "select", "shard_rows", "standard_errors",
     "unit_interval", "variance",
 ]  # fmt: skip
 __all__ += [name for name in vars(_catalogue) if not name.startswith("_")]

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import default_call, libraries, measure
+from experiments.benchmark import default_call, libraries, measure, noisy
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -165,7 +165,7 @@ def columns(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"default_call": default_call.run} | {
+    parts = {"default_call": default_call.run, "noisy": noisy.run} | {
         part.__name__: part for part in (gaussians, datasets, counts, growth, missing, columns)
     }
     parser = common.parser(__doc__)

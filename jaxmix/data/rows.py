@@ -89,6 +89,9 @@ def suited(family: Family, table: Table, like: Mixture | None = None) -> Table:
     if table.rows.x.size == 0:
         raise ValueError(f"x has no {'columns' if len(table.rows.x) else 'rows'}")
     if table.form.widths:
+        if table.form.kind and table.form.kind.leads_with_rows:
+            own = table.rows._replace(x=table.rows.x[:, : table.form.widths[0]])
+            suited(family, table._replace(rows=own, form=Form()), like)
         return table
     table = table._replace(rows=table.rows._replace(x=_shaped(family, table.rows.x)))
     if like is not None:

@@ -31,6 +31,10 @@ class Form(NamedTuple):
     kind: type[Kind] | None = None
     widths: tuple[int, ...] = ()
 
+    def __str__(self) -> str:
+        name = self.kind.__name__ if self.kind else "plain rows"
+        return name + f" with fields of {self.widths} cells" * (sum(self.widths) > 2)
+
     def given(self, x: Any) -> Any:
         """A table's array as the public functions take it."""
         return self.kind.unpack(x, self.widths) if self.kind else x

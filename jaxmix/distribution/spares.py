@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmix.core.programs import HEAVY, SLIGHT
+from jaxmix.families.abilities.starting import n_added
 from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, map_estimates
 
@@ -22,7 +23,7 @@ def room_for(family: Family, k: int, work: float, largest: int = 0) -> int:
         work: What a pass costs for each of them.
         largest: The most that the caller is going to ask for, if it knows.
     """
-    if family.size is not None or not _takes_spares(jax.tree.structure(family)):
+    if family.size is not None or n_added(family) or not _takes_spares(jax.tree.structure(family)):
         return k
     if k <= largest and work * largest <= SLIGHT:
         return largest

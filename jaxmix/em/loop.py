@@ -20,7 +20,7 @@ from jaxmix.core.arrays import Tree, choose, eps
 from jaxmix.distribution import coordinates
 from jaxmix.em.anderson import Memory
 from jaxmix.em.sweep import Totals, maximise
-from jaxmix.families.abilities import updating
+from jaxmix.families.abilities import starting, updating
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status
@@ -169,7 +169,9 @@ def advance(state: State, totals: Totals, options: Options) -> State:
     settled |= (new.strikes >= _STRIKES) & (options.tol > 0)
     if not point.mixture.family.monotone:
         excess = _difference(point.free, state.kept.free)
-        settled |= verdict.overshot & jnp.isfinite(score) & (metric @ excess**2 / 2 < options.tol)
+        # A step that lost a component its rows lost its information too, and only seems short.
+        near = (metric @ excess**2 / 2 < options.tol) & (score > state.log_likelihood - noise - 1)
+        settled |= verdict.overshot & jnp.isfinite(score) & near
         nearer = _at(state.kept, state.kept.free + excess / 4)
         new = new._replace(point=choose(verdict.overshot, nearer, new.point))
 
@@ -224,6 +226,8 @@ def _follow(state: State, totals: Totals, floor: Floor | None) -> tuple[Point, T
     floor = floor and floor._replace(row=totals.count.sum() / state.n_rows)
     mixture, update = maximise(state.point.mixture, totals, floor)
     empty = totals.count * state.n_rows < _EMPTY * totals.count.sum()
+    if added := starting.n_added(mixture.family):
+        empty = empty.at[-added:].set(False)  # there may be no noise
     collapsed = (update.collapsed | empty) & state.active
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmix.core.arrays import along, namespace, ratio
 from jaxmix.em.loop import State
-from jaxmix.families.abilities import widening
+from jaxmix.families.abilities import slicing, starting, widening
 from jaxmix.families.abilities.widening import GRID, Floor
 from jaxmix.status import Status
 
@@ -54,8 +54,12 @@ def standing(state: State, floor: Floor | None, d: int) -> Standing:
     """That of a finished run on rows of d cells."""
     mixture, collapsed = state.kept.mixture, state.kept.collapsed
     rows = mixture.weights * state.n_rows
+    d = slicing.width(mixture.family, mixture.params) or d
     d = d if widening.has_matrix(mixture.family) else 1
-    spiked, narrowness = _spikes(state, rows, d)
+    added = starting.n_added(mixture.family)
+    spiked, narrowness = (
+        jnp.pad(a, (0, added)) for a in _spikes(state, rows[: len(rows) - added], d)
+    )
     empty = collapsed & (rows <= 0.5)
     spiked &= ~empty
     discount = jnp.where(spiked, rows * narrowness + _CHANCE, 0)
@@ -75,16 +79,19 @@ def _spikes(state: State, rows: Array, d: int) -> tuple[Array, Array]:
     Each row of one tells far more about some parameter than the other components' rows do: for a
     mean, that is the ratio of the variances. A few rows can line up so by chance.
     """
-    weights = state.kept.mixture.weights
-    few = state.active & (rows < min(3 * d + 5, d + 30))
+    weights, active, collapsed = (
+        a[: len(rows)] for a in (state.kept.mixture.weights, state.active, state.kept.collapsed)
+    )
+    weights /= weights.sum()
+    few = active & (rows < min(3 * d + 5, d + 30))
     limit = jnp.where(
         rows < min(2 * d, d + 20) + 0.5, math.log(10), jnp.full_like(rows, math.log(100))
     )
     leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights)]
     if not leaves:  # each component has parameters of its own, so there is nothing to compare
-        return few & state.kept.collapsed, jnp.full_like(rows, 1e3)
+        return few & collapsed, jnp.full_like(rows, 1e3)
     excess = [_excess(ratio(a, weights), weights) for a in leaves]
-    spiked = few & ((jnp.concatenate(excess, 1).max(1) > limit) | state.kept.collapsed)
+    spiked = few & ((jnp.concatenate(excess, 1).max(1) > limit) | collapsed)
     # The parameters that have one entry for each column say how narrow it is in each.
     gain = sum(one.sum(1) for one, a in zip(excess, leaves, strict=True) if a.ndim <= 2)
     return spiked, jnp.asarray(gain / 2)

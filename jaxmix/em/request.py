@@ -15,7 +15,7 @@ from jaxmix.data.rows import Data
 from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.em.loop import Options
 from jaxmix.em.problem import Job, Plan, Problem
-from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities import freedom, starting
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture, check_mixture
@@ -123,12 +123,12 @@ def _options(
 
 
 def component_count(family: Family, k: Any, init: Any = "auto") -> int:
-    """K, from the argument, the family or the start, which must agree."""
+    """K, from the argument, the family or the start, which must agree. It counts any noise."""
     check_family(family)
     if not isinstance(init, str):
         check_mixture(init)
     sources = {
-        "k": None if k is None else whole_number(k, "k", 1),
+        "k": None if k is None else whole_number(k, "k", 1) + starting.n_added(family),
         "the family": family.size,
         "init": None if isinstance(init, str) else len(init.weights),
     }
@@ -161,6 +161,7 @@ def _start(data: Data, init: Mixture, room: int) -> Mixture:
     """`init` as a mixture of the family being fitted, whose parameters it must have."""
     ranks = [[s.ndim for s in jax.tree.leaves(f.supports)] for f in (init.family, data.family)]
     same = len({jax.tree.structure(init.params), jax.tree.structure(data.family.supports)}) == 1
+    same &= starting.n_added(init.family) == starting.n_added(data.family)
     if not same or ranks[0] != ranks[1] or init.family.row_ndim != data.family.row_ndim:
         raise ValueError(f"init is a mixture of {init.family}, whose parameters the family lacks")
     start = Mixture(data.family, init.weights, init.params)

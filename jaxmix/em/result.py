@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core import text
-from jaxmix.core.arrays import take
 from jaxmix.data.rows import Data, as_asked
 from jaxmix.em.loop import History, State, log_likelihood
 from jaxmix.families.abilities import starting
@@ -105,14 +104,16 @@ def without_spares(fit: Fit, k: int) -> Fit:
     """A fit of NumPy arrays, with only its first k components."""
     if k == len(fit.collapsed):
         return fit
-    mixture, collapsed, history = _components(fit.mixture, fit.collapsed, fit.history, slice(k))
+    mixture, collapsed, history = _components(fit.mixture, fit.collapsed, fit.history, np.arange(k))
     return fit.replace(mixture=mixture, collapsed=collapsed, history=history)
 
 
 def _components(mixture: Mixture, collapsed: Array, history: History | None, index: Any) -> Any:
+    """Those at an index (K,). Any that have no parameters are last, and stay there."""
     if history is not None:
-        history = History(history[0], *take(history[1:], (slice(None), index)))
-    return map_estimates(lambda a: a[index], mixture), collapsed[index], history
+        paths = jax.tree.map(lambda a: a[:, index[: a.shape[1]]], history[1:])
+        history = History(history[0], *paths)
+    return map_estimates(lambda a: a[index[: len(a)]], mixture), collapsed[index], history
 
 
 def labelled(result: Fit, family: Family | None, data: Data) -> Fit:

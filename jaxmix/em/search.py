@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix.core.arrays import choose, eps, namespace, take
+from jaxmix.core.arrays import choose, eps, namespace, ratio, take
 from jaxmix.core.devices import on_cpu
 from jaxmix.core.flow import branch, each_lane, while_loop
 from jaxmix.data.blocks import bucket
@@ -208,21 +208,28 @@ class Search:
             return partitions.k_means(cloud, seed, careful=~self._is_bold(slot))
 
         if self.size <= self.width:
-            return self.stages.from_partition(fresh())
+            return self._from_partition(fresh())
         resp = branch(
             self._regroups(slot) & (race.best.outcome.standing.grade < FAILED),
             lambda: partitions.regrouped(self.cloud, joint, seed),
             fresh,
         )
-        return self.stages.from_partition(resp)
+        return self._from_partition(resp)
 
     def _plain_start(self, seed: Any) -> Mixture:
         if self.plan.init == "range":
             return self.stages.from_range(self.cloud, seed)
         if self.plan.k == 1:
             everyone = self.xp.zeros(len(self.rows.weight), np.int32)
-            return self.stages.from_partition(partitions.indicators(self.cloud, everyone))
-        return self.stages.from_partition(partitions.k_means(self.cloud, seed))
+            return self._from_partition(partitions.indicators(self.cloud, everyone))
+        return self._from_partition(partitions.k_means(self.cloud, seed))
+
+    def _from_partition(self, resp: Any) -> Mixture:
+        """Each part keeps its weight, and shares it among its rows as the cloud trusts them."""
+        weight, trusted = self.rows.weight, self.cloud.weight
+        if trusted is not weight:
+            resp = ratio(resp * ratio(trusted, weight)[None], ratio(resp @ trusted, resp @ weight))
+        return self.stages.from_partition(resp)
 
     def _limits(self, race: _Race, brief: Any, on: Any) -> Options:
         """The options of a short run or a full one, or of a lane with nothing to do."""

@@ -22,6 +22,7 @@ from jaxmix.em.loop import Options
 from jaxmix.em.partitions import Cloud
 from jaxmix.em.problem import Problem
 from jaxmix.em.run import Outcome, run
+from jaxmix.families.abilities.starting import n_added, trust
 from jaxmix.mixture import Mixture
 
 _MOST_REPEATS = 8  # beyond this, small fits spend their time between programs and not in them
@@ -38,7 +39,12 @@ class Stages(NamedTuple):
     def cloud(self) -> Cloud:
         """The rows as points to partition."""
         features = self._call(starts.features, self.problem.family, self.rows.x)
-        cloud = Cloud.of(features, self.rows.weight, self.rows.labels, self.problem.active)
+        active = self.problem.active
+        parts = active & (np.arange(len(active)) < len(active) - n_added(self.problem.family))
+        weight = self.rows.weight
+        if (share := trust(self.problem.family, self.rows.x.T, features, weight)) is not None:
+            weight = weight * share
+        cloud = Cloud.of(features, weight, self.rows.labels, parts)
         floor = self.problem.options.floor
         if floor is None or not 1 < len(features) == len(floor.clarity):
             return cloud
@@ -53,6 +59,7 @@ class Stages(NamedTuple):
 
     def from_range(self, cloud: Cloud, seed: Any) -> Mixture:
         """A start drawn over the data's range."""
+        cloud = cloud._replace(active=self.problem.active)
         return self._call(starts.from_range, self.problem.family, self.rows, cloud, seed)
 
     def joint(self, mixture: Mixture) -> Any:

@@ -14,6 +14,7 @@ from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold, uniforms
 
 _SHADOW = 1e-12  # a spare component starts as this much of the first, which pools nothing
+_NOISE = 0.1  # of the rows; the least that a component which is no part of a partition starts with
 
 
 @compiled()
@@ -35,6 +36,8 @@ def from_partition(family: Family, rows: Rows, active: Array, resp: Array) -> Mi
     trace = weight * (row / count.sum())  # of every row, for a part that has none
     resp = jnp.where((count > 1e-3 * row)[:, None], resp, trace[None])
     resp = jnp.where(active[:, None], resp, _SHADOW * resp[:1])
+    if added := starting.n_added(family):
+        count = count.at[-added:].max(_NOISE * count.sum())
     weights = share_out(jnp.maximum(count, row) * active, freedom.fixed_weights(family, len(count)))
     return Mixture(family, weights, starting.start(family, x.T, resp))
 

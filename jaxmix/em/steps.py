@@ -17,7 +17,7 @@ from jaxmix.data.rows import Data, read_for
 from jaxmix.data.table import Rows
 from jaxmix.distribution.density import block_joint, block_responsibilities
 from jaxmix.distribution.evaluate import name_impossible_row
-from jaxmix.em import loop
+from jaxmix.em import coupled, loop
 from jaxmix.em.request import Request
 from jaxmix.em.sweep import Totals, maximise
 from jaxmix.families.abilities import checking
@@ -133,7 +133,7 @@ def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread 
     blocks = _weighted_blocks(mixture, rows, resp, spread)
 
     def totals(mixture: Mixture) -> Totals:
-        kernel = restricted(mixture.family, mixture.params)
+        kernel = coupled.extended(mixture, restricted(mixture.family, mixture.params))
         own = add_blocks(
             lambda b: Totals(_block_q(mixture, b), b[1].sum(1), kernel.statistics(*b)), blocks
         )

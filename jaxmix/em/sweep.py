@@ -12,6 +12,7 @@ from jaxmix.data.mesh import Spread, add_shards
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
 from jaxmix.distribution.density import log_joint
+from jaxmix.em import coupled
 from jaxmix.families.abilities import freedom, tuning, updating
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
@@ -43,7 +44,7 @@ def sweep(mixture: Mixture, blocks: Rows, spread: Spread | None = None) -> Total
     large = len(weights) * blocks.x.size >= _SHORTCUT_WORK
     shortcut = tuning.shortcut(family, mixture.params, weights) if large else None
     if shortcut is None:
-        return add(tuning.kernel(family, mixture.params))
+        return add(coupled.extended(mixture, tuning.kernel(family, mixture.params)))
     totals = add(shortcut.kernel, shortcut.expand)
     stats, trusted = shortcut.finish(totals.stats, totals.count)
     totals = totals._replace(stats=stats)
@@ -57,6 +58,8 @@ def maximise(
 ) -> tuple[Mixture, Update]:
     """The M-step: wₖ = Σᵢ γᵢₖ / n, and the family's update."""
     family = mixture.family
+    if not updating.separable(family):
+        return coupled.maximise(mixture, totals.stats, totals.count, floor)
     update = updating.maximise(family, mixture.params, totals.stats, totals.count, None, floor)
     weights = share_out(totals.count, freedom.fixed_weights(family, len(totals.count)))
     return mixture.replace(weights=weights, params=update.params), update

@@ -4,6 +4,7 @@ from jaxmix.families.combinators.fixed import Fixed as Fixed
 from jaxmix.families.combinators.heterogeneous import Heterogeneous as Heterogeneous
 from jaxmix.families.combinators.independent import Independent as Independent
 from jaxmix.families.combinators.truncated import Truncated as Truncated
+from jaxmix.families.combinators.with_noise import WithNoise as WithNoise
 from jaxmix.families.constant.point_mass import PointMass as PointMass
 from jaxmix.families.constant.uniform import Uniform as Uniform
 from jaxmix.families.continuous.beta import Beta as Beta

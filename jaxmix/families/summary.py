@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmix.core.arrays import Tree
 from jaxmix.core.text import MOST_ENTRIES, table
+from jaxmix.families.abilities.starting import n_added
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import composite_in
 from jaxmix.families.combinators.heterogeneous import Heterogeneous
@@ -22,7 +23,8 @@ def components(
     family: Family, weights: Any, params: Tree, columns: Names, categories: Categories = None
 ) -> str:
     """One line for each component."""
-    own = _fields(family, params, columns, categories)
+    blank = [""] * n_added(family)
+    own = [(name, cells + blank) for name, cells in _fields(family, params, columns, categories)]
     fields = dict([("weight", list(np.asarray(weights))), *own])
     rows = [[k, *values] for k, values in enumerate(zip(*fields.values(), strict=True))]
     return table(["", *fields], rows)

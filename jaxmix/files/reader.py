@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmix.core.arrays import Tree
 from jaxmix.families.base import Family
-from jaxmix.families.catalogue import Fixed, Heterogeneous, Truncated
+from jaxmix.families.catalogue import Fixed, Heterogeneous, Truncated, WithNoise
 from jaxmix.families.params import Params
 from jaxmix.files import shapes
 from jaxmix.files.calls import FAMILIES
@@ -107,9 +107,9 @@ class _Families:
         if not isinstance(node["args"], list):
             raise TypeError("a family's args must be a list")
         kind: Any = FAMILIES[node["name"]]
-        depth = _deeper(depth)
+        depth, plain = _deeper(depth), self._leaf if kind is WithNoise else self._plain
         parts = [
-            self.first_lane(arg, depth) if _is_family(arg) else (self._plain(arg, depth), 0)
+            self.first_lane(arg, depth) if _is_family(arg) else (plain(arg, depth), 0)
             for arg in node["args"]
         ]
         args = [value for value, _ in parts]
@@ -122,6 +122,10 @@ class _Families:
         family = kind(*args, **{name: self._plain(v, depth) for name, v in node["kwargs"].items()})
         if type(family) is not kind:  # as when Truncated moves inside a combinator
             raise FormatError(f"its {node['name']} holds a family that it cannot")
+        if kind is WithNoise:  # its constructor made copies
+            for given, kept in zip(args[1:], (family.low, family.high), strict=False):
+                if id(given) in self.lanes:
+                    self.lanes[id(kept)] = self.lanes.pop(id(given))
         return family, visits
 
     def all_lanes(self, family: Family) -> Family:
@@ -157,6 +161,16 @@ class _Families:
         for name, array in batched.items():
             self.lanes[id(family.values[name])] = array.astype(family.values[name].dtype)
         return family
+
+    def _leaf(self, node: Any, depth: int) -> np.ndarray:
+        """The first lane of an argument that is a leaf of its family."""
+        array = self.arrays.argument(node)
+        if not node.get("batched"):
+            self.has_unbatched = True
+            return array
+        lane = shapes.first_lane(array, self.batch)
+        self.lanes[id(lane)] = array
+        return lane
 
     def _plain(self, node: Any, depth: int) -> Any:
         """An argument that is the same in every lane: a number, text, None or a tuple of them."""

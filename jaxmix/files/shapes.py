@@ -11,7 +11,7 @@ import numpy as np
 from jaxmix.core.arrays import Tree
 from jaxmix.families.abilities import freedom, slicing
 from jaxmix.families.base import Family
-from jaxmix.families.catalogue import Fixed, Heterogeneous, Independent, Truncated
+from jaxmix.families.catalogue import Fixed, Heterogeneous, Independent, Truncated, WithNoise
 from jaxmix.families.params import Params
 from jaxmix.files.calls import built_in
 from jaxmix.files.container import FormatError
@@ -77,6 +77,13 @@ def _check(family: Family, params: Tree, k: int) -> int | None:
         return next(iter(widths), None)
     if isinstance(family, Independent):
         return _check_columns(family, params, k)
+    if isinstance(family, WithNoise):
+        width = _check(family.family, params, k - 1)
+        if k < 2 or family.awaits_rows:
+            raise FormatError("it has noise, but no box or no other component")
+        if width and (family.low.ndim or family.high.ndim):
+            family.check_shape((width,))
+        return width
     if isinstance(family, Fixed):
         _check_fixed(family, params, k)
     if isinstance(family, Fixed | Truncated):

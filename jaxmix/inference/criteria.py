@@ -13,7 +13,7 @@ from jaxmix.core.programs import compiled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, read_for
 from jaxmix.distribution.density import log_total, total
-from jaxmix.families.abilities import freedom, widening
+from jaxmix.families.abilities import adapting, freedom, widening
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import owners
@@ -153,7 +153,7 @@ def _count(mixture: Mixture, tangents: Tree, xp: Any) -> Any:
     fixed = freedom.fixed_weights(family, len(live))
     held = freedom.fixed(family, params if xp is jnp else jax.device_get(params))
     free_weights = live if fixed is None else live & xp.isnan(xp.asarray(fixed))
-    count = xp.maximum(free_weights.sum() - 1.0, 0)
+    count = xp.maximum(free_weights.sum() - 1.0, 0) + adapting.n_settings(family)
 
     structure: Any
     held, structure = jax.tree.flatten(held)

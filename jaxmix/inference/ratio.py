@@ -17,7 +17,7 @@ from jaxmix.core.arguments import refuse_traced, whole_number
 from jaxmix.core.arrays import eps
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little
-from jaxmix.data.kinds import Intervals
+from jaxmix.data.kinds import Intervals, Noisy
 from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, read
 from jaxmix.data.table import Rows
@@ -26,6 +26,7 @@ from jaxmix.em.batch import solve_each
 from jaxmix.em.problem import Job
 from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled
+from jaxmix.families.abilities.starting import n_added
 from jaxmix.families.base import Family
 from jaxmix.numerics.draws import fold
 from jaxmix.status import Status, warn
@@ -60,7 +61,7 @@ class RatioTest:
         return int(np.isnan(self.replicates).sum())
 
     def __repr__(self) -> str:
-        k = len(self.null.collapsed)
+        k = len(self.null.collapsed) - n_added(self.null.mixture.family)
         return (
             f"{k} against {k + 1} components: statistic {self.statistic:.6g}, p = "
             f"{self.p_value:.3g} from {len(self.replicates)} replicates ({self.n_failed} failed)"
@@ -108,6 +109,7 @@ def likelihood_ratio_test(
     k, n_boot = whole_number(k, "k", 1), whole_number(n_boot, "n_boot", 1)
     refuse_traced("likelihood_ratio_test", family, x, sample_weight, key)
     data, n = _read(family, x, sample_weight, k)
+    k = component_count(family, k)
     request = request._replace(largest=k + 1, repeats=n_boot)
 
     def pair(data: Data) -> list[Job]:
@@ -152,6 +154,8 @@ def _read(family: Family, x: Any, sample_weight: Any, k: int) -> tuple[Data, int
         raise ValueError(
             "Intervals cannot be simulated, since the censoring is unknown: use jm.bic"
         )
+    if isinstance(x, Noisy):
+        raise ValueError("Noisy rows are not simulated: use jm.bic")
     data = read(family, x, sample_weight)
     refuse_too_little(data, k + 1)
     if data.form.kind and np.isnan(np.asarray(data.rows.x)[np.asarray(data.rows.weight) > 0]).any():

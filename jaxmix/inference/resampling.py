@@ -150,8 +150,9 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
         return jax.tree.map(lambda a: np.full_like(a, np.nan), (weights, params))
     if starting.exchangeable(family) and rows.labels is None and len(weights) > 1:
         overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
-        order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
-        weights, params = take((weights, params), order)
+        k = len(weights) - starting.n_added(family)
+        order = linear_sum_assignment(np.nan_to_num(overlap[:k, :k]), maximize=True)[1]
+        weights, params = weights[np.r_[order, k : len(weights)]], take(params, order)
     return weights, jax.tree.map(_unwound, family.supports, params, original.params)
 
 

@@ -25,7 +25,7 @@ from jaxmix.em.ranking import WHOLE
 from jaxmix.em.request import INITS, MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, without_padding
 from jaxmix.em.run import Outcome
-from jaxmix.families.abilities import widening
+from jaxmix.families.abilities import slicing, starting, widening
 from jaxmix.families.abilities.widening import FEW_ROWS, Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.any_normal import stand_ins
@@ -236,7 +236,8 @@ def _faults(candidates: list[_Candidate], outcomes: list[Outcome], scores: np.nd
     doubted = _doubted(outcomes, scores)
     words = ["collapsed" if outcome.fit.collapsed.any() else "spike" for outcome in outcomes]
     for i, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
-        d = candidate.data.rows.width if widening.has_matrix(candidate.family) else 1
+        d = slicing.width(candidate.data.family, outcome.fit.mixture.params) or 1
+        d = d if widening.has_matrix(candidate.family) else 1
         if outcome.standing.spike < d + FEW_ROWS - 1.5:
             faults[i] = faults[i] or words[i]
         elif math.isnan(scores[i]):
@@ -287,7 +288,8 @@ def _table(
     for candidate, outcome, score, fault in zip(
         candidates, outcomes, scores.tolist(), faults, strict=True
     ):
-        size = (candidate.k, float(outcome.fit.log_likelihood), _n_parameters(candidate, outcome))
+        k = candidate.k - starting.n_added(candidate.family)
+        size = (k, float(outcome.fit.log_likelihood), _n_parameters(candidate, outcome))
         ending = (math.nan, fault) if fault else (score, _WORDS[Status(int(outcome.fit.status))])
         rows.append((names[candidate.asked], *size, *ending))
     header = ("family", "k", "log_likelihood", "n_parameters", criterion, "status")

@@ -77,6 +77,8 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
             raise TypeError("sample_weight needs the rows x that it belongs to")
         return _blank(mixture, mixture.family, _kind(Form()), 0)
     working, data = read_for(mixture, x, sample_weight, fitting=True, warns=False)
+    if not updating.separable(working.family):
+        raise ValueError("online EM cannot take an entry: use jm.fit_stream")
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
     state = _blank(mixture, working.family, _kind(data.form), sum(data.form.widths))
     primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
@@ -128,7 +130,7 @@ def online_update(
 
 def _kind(form: Form) -> str:
     usual: dict[Any, str] = {None: "complete rows", Missing: "missing cells"}
-    return usual.get(form.kind) or getattr(form.kind, "__name__", "").lower()
+    return usual.get(form.kind) or str(form).lower()
 
 
 @compiled("kind", "cells")

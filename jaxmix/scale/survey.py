@@ -125,8 +125,7 @@ def _checked(family: Family, source: Source, start: Mixture | None) -> Generator
     for number, table in source.batches():
         with naming(f"batch {number}"):
             data = checked(family, table._replace(categories=source.categories), like=start)
-            kind = table.form.kind
-            form = kind.__name__ if kind else f"rows of width {data.rows.width}"
+            form = str(table.form) if table.form.kind else f"rows of width {data.rows.width}"
             if form != (first := first or form):
                 raise ValueError(f"it has {form}, but earlier batches have {first}")
         if data.rows.weight.any():

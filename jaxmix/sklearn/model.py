@@ -7,6 +7,7 @@ import numpy as np
 import jaxmix as jm
 from jaxmix.data.column_families import is_open
 from jaxmix.em.request import MAX_ITER
+from jaxmix.families.abilities.adapting import awaits_rows
 from jaxmix.families.base import Family, check_family
 from jaxmix.mixture import Mixture
 from jaxmix.sklearn.base import Estimator, draw_key
@@ -72,5 +73,6 @@ class MixtureModel(Estimator):
 
     def _keep(self, mixture: Mixture) -> None:
         family = self._family()
-        self.mixture_ = mixture if is_open(family) else mixture.replace(family=family)
+        settled = is_open(family) or awaits_rows(family)
+        self.mixture_ = mixture if settled else mixture.replace(family=family)
         self.weights_, self.params_ = mixture.weights, mixture.params

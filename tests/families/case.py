@@ -28,5 +28,10 @@ class Case:
     variant: bool = False
 
     @property
+    def k(self):
+        """The number of components to ask for, which leaves out any noise."""
+        return len(self.weights) - isinstance(self.family, jm.WithNoise)
+
+    @property
     def truth(self):
         return jm.Mixture.create(self.family, self.weights, **self.params)

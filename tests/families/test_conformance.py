@@ -66,7 +66,7 @@ def one_fit(x, start):
 @functools.cache
 def checked(name):
     case = next(case for case in CASES if case.name == name)
-    return jm.check_m_step(case.family, draw(case), len(case.weights))
+    return jm.check_m_step(case.family, draw(case), case.k)
 
 
 @each_case
@@ -137,7 +137,7 @@ def test_vmap_matches_a_loop(case):
 
 
 def default_fit(case):
-    return jax.jit(lambda x: jm.fit(case.family, x, len(case.weights)))
+    return jax.jit(lambda x: jm.fit(case.family, x, case.k))
 
 
 @usually("normal", "poisson", "full", "diag", "EVE", "weibull", "gamma", "independent-mixed")

@@ -248,6 +248,21 @@ def the_floor_and_rare_rows_are_those_of_one_device(layout):
     np.testing.assert_allclose(mixture.params.cov[2], 0.1**2 / (2 * np.pi), 1e-6)
 
 
+def boxes_errors_and_entries(layout):
+    def noise(x, variance):
+        return jm.fit(jm.WithNoise(FAMILY), jm.Noisy(x, variance), 1, n_init=1, tol=1e-12)
+
+    def delayed(x):
+        return jm.fit(jm.Exponential(), jm.Intervals(x, x, x - 1 - x % 1), 1, tol=1e-12)
+
+    x, variance = spoilt(X, 333, 20), RANDOM.uniform(0, 0.3, (400, 1, 1)) * np.eye(2)
+    for fn, *arrays in [(noise, x, variance), (delayed, X[:, 0] + 9)]:
+        assert_close(layout.run(fn, *arrays).mixture, fn(*arrays).mixture, 1e-5)
+    rows, weight = jm.shard_rows(jm.Noisy(x[:399], variance[:399]))
+    got = jm.log_likelihood(start(), rows, sample_weight=weight)
+    assert_close(got, jm.log_likelihood(start(), jm.Noisy(x[:399], variance[:399])))
+
+
 def main(jobs):
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)

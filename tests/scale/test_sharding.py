@@ -32,6 +32,7 @@ CHECKS = [
     "gradients",
     "inference",
     "intervals",
+    "boxes_errors_and_entries",
     "only_statistics_are_exchanged",
     "a_pass_exchanges_what_the_manual_says",
 ]

@@ -1,5 +1,7 @@
 """Starts, and the order that fitted components are put in."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +15,12 @@ from jaxmix.families.wrapper import ability
 def embed(family: Family, x: Array) -> Array:
     """Features (e, B) in which rows of one component lie close together."""
     return jnp.atleast_2d(x)
+
+
+@ability
+def trust(family: Family, x: Any, features: Any, weight: Any) -> Any:
+    """How much (B,) each row says of where components lie, from 0 to 1; None if all say as much."""
+    return None
 
 
 @ability
@@ -32,6 +40,12 @@ def location(family: Family, params: Tree) -> Array:
 def exchangeable(family: Family) -> bool:
     """Whether components may be put in another order."""
     return True
+
+
+@ability
+def n_added(family: Family) -> int:
+    """How many components follow the k that are asked for. They have a weight and no parameters."""
+    return 0
 
 
 def partition_moments(x: Array, resp: Array) -> tuple[Array, Array]:

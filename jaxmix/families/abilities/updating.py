@@ -56,6 +56,12 @@ def conditional_update(family: Family) -> bool:
 
 
 @ability
+def separable(family: Family) -> bool:
+    """Whether Q is a term in the weights plus one in the parameters. If not, see `em/coupled`."""
+    return True
+
+
+@ability
 def recentre(family: Family, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
     """Express statistics gathered under `params` as if gathered under `new`."""
     return stats

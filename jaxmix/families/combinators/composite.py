@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 
 from jaxmix.core.arrays import Tree
-from jaxmix.families.abilities import adapting, checking, freedom
+from jaxmix.families.abilities import adapting, checking, freedom, starting
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.params import Params
@@ -36,6 +36,8 @@ class Composite(Family):
             raise TypeError(f"{type(self).__name__} needs at least one family")
         for family in families:
             check_family(family)
+            if starting.n_added(family):
+                raise TypeError(f"put WithNoise around {type(self).__name__}, and not inside it")
         self._set(families=families)
 
     def __repr__(self) -> str:
@@ -96,6 +98,7 @@ def composite_in(family: Any) -> Composite:
 
 def owners(family: Family, params: Tree, components: range) -> list[range]:
     """For each array of `params`, the components that lie along its leading axis."""
+    components = components[: len(components) - starting.n_added(family)]
     if not isinstance(params, tuple):
         return [components] * len(jax.tree.leaves(params))
     composite = composite_in(family)

@@ -52,6 +52,10 @@ class Fixed(Wrapper):
         supports = {**own, "weights": probability}
         if not values or not set(values) <= set(supports):
             raise TypeError(f"Fixed({family}) can hold {list(supports)}; got {list(values)}")
+        if starting.n_added(family) and set(values) != {"weights"}:
+            raise TypeError(
+                "around WithNoise, Fixed holds only weights: put it inside for the rest"
+            )
         arrays = {name: as_array(value, float) for name, value in values.items()}
         counts = {family.size} - {None}
         for name, array in arrays.items():

@@ -147,6 +147,13 @@ class Heterogeneous(Composite):
     def ends(self, x: Any) -> tuple[Any, Any]:
         return adapting.ends(self.families[0], x)
 
+    def embed(self, x: Array) -> Array:
+        lower, upper = self.ends(x)
+        return jnp.atleast_2d(lower) if lower is upper else jnp.stack([lower, upper])
+
+    def trust(self, x: Any, features: Any, weight: Any) -> Any:
+        return starting.trust(self.families[0], x, features, weight)
+
     def fitted_to(self, rows: Outline, k: int) -> Family:
         return self.around(adapting.fitted_to(f, rows, f.size or 1) for f in self.families)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmix.core.arrays import Tree, is_traced, take
-from jaxmix.families.abilities import checking
+from jaxmix.families.abilities import checking, starting
 from jaxmix.families.base import Family, UndefinedError, check_family
 from jaxmix.families.cdf import each_tails, has_cdf, invert, log_mass, tails_anywhere
 from jaxmix.families.combinators.fixed import Fixed
@@ -188,6 +188,8 @@ def _checked(low: Any, high: Any) -> tuple[float, float]:
 
 def _window(family: Family, low: float, high: float) -> Range:
     """The part of a family's domain between two bounds, if the family can be truncated to it."""
+    if starting.n_added(family):
+        raise UndefinedError("put WithNoise around Truncated, and not inside it")
     if family.row_ndim:
         raise UndefinedError(f"Truncated needs a univariate family, not {family}")
     if not has_cdf(family):

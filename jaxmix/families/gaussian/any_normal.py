@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxmix.families.base import Family
+from jaxmix.families.combinators.with_noise import WithNoise
 from jaxmix.families.gaussian.covariance import AnyStructure, Structure
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
 
@@ -32,7 +33,9 @@ class AnyNormal(MultivariateNormal):
 
 def stand_ins(families: Sequence[Family]) -> list[Family]:
     """The families, with covariance structures in a form that lets them share a program."""
-    structures = {f: f.structure for f in families if type(f) is MultivariateNormal}
+    inner = [f.family if isinstance(f, WithNoise) else f for f in families]
+    structures = {f: f.structure for f in inner if type(f) is MultivariateNormal}
     shared = {family: AnyNormal.of(own, structures.values()) for family, own in structures.items()}
     useful: dict[Family, Family] = {f: one for f, one in shared.items() if len(one.among) > 1}
-    return [useful.get(family, family) for family in families]
+    pairs = zip(families, (useful.get(family, family) for family in inner), strict=True)
+    return [f.around(own) if isinstance(f, WithNoise) else own for f, own in pairs]
