@@ -12,6 +12,7 @@ from jaxmix.data.mesh import Spread, add_shards
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import share_out
 from jaxmix.distribution.density import log_joint
+from jaxmix.em import coupled
 from jaxmix.families.abilities import freedom, tuning, updating
 from jaxmix.families.abilities.tuning import Kernel
 from jaxmix.families.abilities.updating import Update
@@ -48,7 +49,7 @@ def sweep(
         return add_shards(sweep_blocks(of_block, blocks, used), spread)
 
     def accurate() -> Totals:
-        return add(tuning.kernel(family, mixture.params))
+        return add(coupled.extended(mixture, tuning.kernel(family, mixture.params)))
 
     work = len(weights) * blocks.x.size
     shortcut = tuning.shortcut(family, mixture.params, weights) if work >= _SHORTCUT_WORK else None
@@ -83,6 +84,8 @@ def maximise(
 ) -> tuple[Mixture, Update]:
     """The M-step: wₖ = Σᵢ γᵢₖ / n, and the family's update."""
     family = mixture.family
+    if not updating.separable(family):
+        return coupled.maximise(mixture, totals.stats, totals.count, floor)
     count, amounts = updating.pseudo_counts(family, mixture.weights, totals.count)
     update = updating.maximise(family, mixture.params, totals.stats, count, None, floor)
     weights = share_out(amounts, freedom.fixed_weights(family, len(totals.count)))

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxmix.core.arrays import Tree
 from jaxmix.families.base import Family
-from jaxmix.families.catalogue import Fixed, Heterogeneous, Truncated
+from jaxmix.families.catalogue import Fixed, Heterogeneous, Truncated, WithNoise, WithPrior
 from jaxmix.families.params import Params
 from jaxmix.files import shapes
-from jaxmix.files.calls import FAMILIES
+from jaxmix.files.calls import FAMILIES, arguments
 from jaxmix.files.container import DTYPES, FormatError
 from jaxmix.mixture import Mixture
 
@@ -26,6 +26,7 @@ _FREE_VISITS, _VISITS_PER_FAMILY = 2**18, 32
 # Nesting multiplies work: Heterogeneous may ask a part twice, and Truncated's cdf needs its part's
 # at four times as many points.
 _FAN_OUT = {Heterogeneous: 2, Truncated: 4}
+_WITH_ARRAYS = (Fixed, WithNoise, WithPrior)  # as leaves, so that each lane of a batch has its own
 
 
 def decode(header: Any, payload: bytes, own: list[Family]) -> Mixture:
@@ -108,8 +109,13 @@ class _Families:
             raise TypeError("a family's args must be a list")
         kind: Any = FAMILIES[node["name"]]
         depth = _deeper(depth)
+
+        def argument(node: Any) -> Any:
+            is_leaf = kind in _WITH_ARRAYS and isinstance(node, dict)
+            return self._leaf(node) if is_leaf else self._plain(node, depth)
+
         parts = [
-            self.first_lane(arg, depth) if _is_family(arg) else (self._plain(arg, depth), 0)
+            self.first_lane(arg, depth) if _is_family(arg) else (argument(arg), 0)
             for arg in node["args"]
         ]
         args = [value for value, _ in parts]
@@ -117,11 +123,18 @@ class _Families:
         self.visits_left += _VISITS_PER_FAMILY - visits
         if self.visits_left < 0:
             raise FormatError("its families are nested too deeply")
-        if kind is Fixed:
-            return self._fixed(args, node["kwargs"]), visits
-        family = kind(*args, **{name: self._plain(v, depth) for name, v in node["kwargs"].items()})
+        kwargs = {name: argument(own) for name, own in node["kwargs"].items()}
+        if kind in _WITH_ARRAYS:
+            shapes.check_square(args[0], kwargs)
+        family = kind(*args, **kwargs)
         if type(family) is not kind:  # as when Truncated moves inside a combinator
             raise FormatError(f"its {node['name']} holds a family that it cannot")
+        if kind in _WITH_ARRAYS and self.lanes:  # its constructor made copies
+            kept, named = arguments(family)
+            pairs = [*zip(args, kept, strict=False), *((kwargs[n], named[n]) for n in named)]
+            for given, copy in pairs:
+                if id(given) in self.lanes:
+                    self.lanes[id(copy)] = self.lanes.pop(id(given)).astype(copy.dtype)
         return family, visits
 
     def all_lanes(self, family: Family) -> Family:
@@ -146,17 +159,15 @@ class _Families:
             )
         return family
 
-    def _fixed(self, args: list[Any], nodes: dict[str, Any]) -> Fixed:
-        (inner,) = args
-        values = {name: self.arrays.argument(node) for name, node in nodes.items()}
-        batched = {name: values[name] for name, node in nodes.items() if node.get("batched")}
-        self.has_unbatched |= len(batched) < len(values)
-        values |= {name: shapes.first_lane(array, self.batch) for name, array in batched.items()}
-        shapes.check_square(inner, values)
-        family = Fixed(inner, **values)
-        for name, array in batched.items():
-            self.lanes[id(family.values[name])] = array.astype(family.values[name].dtype)
-        return family
+    def _leaf(self, node: Any) -> np.ndarray:
+        """The first lane of an argument that is a leaf of its family."""
+        array = self.arrays.argument(node)
+        if not node.get("batched"):
+            self.has_unbatched = True
+            return array
+        lane = shapes.first_lane(array, self.batch)
+        self.lanes[id(lane)] = array
+        return lane
 
     def _plain(self, node: Any, depth: int) -> Any:
         """An argument that is the same in every lane: a number, text, None or a tuple of them."""

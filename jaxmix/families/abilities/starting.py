@@ -1,6 +1,7 @@
 """Starts, and the order that fitted components are put in."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,12 @@ def embed(family: Family, x: Array) -> Array:
 
 
 @ability
+def trust(family: Family, x: Any, features: Any, weight: Any) -> Any:
+    """How much (B,) each row says of where components lie, from 0 to 1; None if all say as much."""
+    return None
+
+
+@ability
 def start(family: Family, x: Array, resp: Array) -> Tree:
     """Parameters for a soft partition (K, B) in which no component is wholly empty."""
     return family.from_moments(*partition_moments(x, resp))
@@ -37,6 +44,12 @@ def location(family: Family, params: Tree) -> Array:
 def exchangeable(family: Family) -> bool:
     """Whether components may be put in another order."""
     return True
+
+
+@ability
+def n_added(family: Family) -> int:
+    """How many components follow the k that are asked for. They have a weight and no parameters."""
+    return 0
 
 
 def partition_moments(x: Array, resp: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
 from jaxmix.families.gaussian.normal import Normal
 from jaxmix.families.incomplete.missing import SkipMissing
 from jaxmix.families.incomplete.missing_normal import MissingNormal
+from jaxmix.families.incomplete.noisy import NoisyNormal
 from jaxmix.families.params import Params
 
 # By exact type, since a subclass may have another density.
@@ -38,6 +39,7 @@ _PRIORS: dict[type, type[Conjugate]] = {
     Categorical: proportions.CategoricalPrior,
     Multinomial: proportions.MultinomialPrior,
 }
+_ADAPTERS = (SkipMissing, MissingNormal, NoisyNormal)  # their statistics are the family's own
 
 
 class Part:
@@ -56,12 +58,12 @@ class Part:
 
 def conjugate_of(family: Family) -> Conjugate:
     """The prior of a family that is no combinator. Raises `UndefinedError` if there is none."""
-    inner: Any = family.family if type(family) in (SkipMissing, MissingNormal) else family  # type: ignore[attr-defined]
+    inner: Any = family.family if type(family) in _ADAPTERS else family  # type: ignore[attr-defined]
     if type(inner) not in _PRIORS:
         names = ", ".join(kind.__name__ for kind in _PRIORS)
         raise UndefinedError(
             f"{inner} has no conjugate prior: there is one for {names} and Independent of those, "
-            "on plain rows and on rows with missing cells"
+            "on plain rows, noisy ones and those with missing cells"
         )
     if type(inner) is MultivariateNormal and inner.structure.code not in STRUCTURES:
         raise UndefinedError(

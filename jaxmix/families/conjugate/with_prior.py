@@ -158,9 +158,11 @@ class WithPrior(Wrapper):
     def log_prior(self, params: Tree, weights: Array) -> Array:
         """The log-density of the prior, on the components that take part."""
         live, alpha = weights > 0, jnp.asarray(self.concentration, weights.dtype)
-        own = self.each(lambda part, own: part.conjugate.log_density(part.prior, own, live), params)
-        own = parts.total(own) + xlogy(alpha - 1, jnp.where(live, weights, 1)) - lax.lgamma(alpha)
-        return jnp.where(live, own, 0).sum() + lax.lgamma(alpha * live.sum(dtype=alpha.dtype))
+        k, own = live.sum(dtype=alpha.dtype), live[: len(jax.tree.leaves(params)[0])]  # less noise
+        each = self.each(lambda part, p: part.conjugate.log_density(part.prior, p, own), params)
+        constant = lax.lgamma(k * alpha) - k * lax.lgamma(alpha)
+        of_weights = constant + xlogy(alpha - 1, jnp.where(live, weights, 1)).sum()
+        return of_weights + jnp.where(own, parts.total(each), 0).sum()
 
     def start(self, x: Array, resp: Array) -> Tree:
         """The mode for the partition; for counts the family's start, which is off the edges."""
