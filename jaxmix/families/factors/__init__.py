@@ -1,0 +1,1 @@
+"""Normal components whose covariance is a few factors plus noise."""
