@@ -50,13 +50,15 @@ def speed(dtype: type) -> list:
 
 
 def memory(n: int) -> list:
+    """The search must also find the optimum that a start near the truth leads to."""
     x, start = factor_rows(n, 5000, np.float32)
     fit = functools.partial(common.timed, lambda: jm.fit(start.family, x, K))
     first, _ = fit()
     peak, (seconds, result) = measure.peak_memory(fit)
     ratio = peak / x.nbytes
-    holds = "yes" if ratio < MOST_MEMORY and result.converged else "no"
-    return [n, first, seconds, ratio, MOST_MEMORY, holds]
+    lost = (jm.fit(start.family, x, init=start).log_likelihood - result.log_likelihood) / n
+    holds = "yes" if ratio < MOST_MEMORY and result.converged and lost < 0.01 else "no"
+    return [n, first, seconds, float(lost), ratio, MOST_MEMORY, holds]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -68,8 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     common.show(
         f"The default call on 5,000 columns in float32, K={K}, rank {RANK}",
-        ["rows", "first call, s", "s", "extra memory / data", "target", "holds"],
-        [memory(n) for n in (4000, 20_000)],
+        ["rows", "first call, s", "s", "lost a row", "extra memory / data", "target", "holds"],
+        [memory(n) for n in (10_000, 20_000)],
     )
 
 

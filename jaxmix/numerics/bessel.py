@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
+from jaxmix.core.arrays import Tree
 from jaxmix.numerics.special import LOG_2PI, polynomial
 
 # For each float's bytes: the order from which so many terms of the expansion are exact to rounding.
@@ -43,7 +44,7 @@ def bessel_i(order: float, x: Array) -> Bessel:
     correction = (0.5 + p * derivative / series) / s
     slope, gap = 1 / (nu + s) - correction / s, (nu + excess) / (nu + s) + correction * (x / s)
 
-    def lower(state: tuple[Array, ...], twice: Array) -> tuple[tuple[Array, ...], None]:
+    def lower(state: Tree, twice: Array) -> tuple[Tree, None]:
         growth, slope, gap = state
         factor = twice + x * (x * slope)
         return (growth * (factor / (nu + s)), 1 / factor, (twice - x * gap) / factor), None
@@ -66,4 +67,4 @@ def _debye(order: float, terms: int) -> tuple[tuple[float, ...], tuple[float, ..
     for _ in range(terms):
         term = (p**2 * (1 - p**2) * term.deriv() / 2 + ((1 - 5 * p**2) * term).integ() / 8) / order
         total = total + term
-    return tuple(total.coef.tolist()), tuple(total.deriv().coef.tolist())
+    return tuple(map(float, total.coef)), tuple(map(float, total.deriv().coef))

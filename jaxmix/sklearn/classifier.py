@@ -83,7 +83,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         """Choose and fit a mixture for each class.
 
         Args:
-            X: Rows (n, d) of numbers. float32 stays float32, and anything else is fitted in float64.
+            X: Rows (n, d) of numbers. float32 stays float32, and anything else becomes float64.
             y: Their classes (n,).
             sample_weight: Their frequencies (n,).
         """

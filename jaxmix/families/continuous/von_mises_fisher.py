@@ -260,7 +260,7 @@ def _draw_heights(key: Array, kappa: Array, d: int) -> tuple[Array, Array]:
     """1 - μᵀx and 1 + μᵀx, by Wood's (1994) rejection from a transformed beta."""
     b = (d - 1) / (2 * kappa + jnp.hypot(2 * kappa, d - 1))
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Tree) -> Tree:
         key, below, above, waiting = state
         key, first, second = jax.random.split(key, 3)
         g, h = jax.random.gamma(first, (d - 1) / 2, (2, *kappa.shape), kappa.dtype)

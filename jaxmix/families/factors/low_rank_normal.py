@@ -30,7 +30,7 @@ _SMALL_SHARE = 0.02  # of noise; below it, a variance that is heading for zero i
 
 
 @dataclass(frozen=True, repr=False)
-class Matrix(Range):
+class Loadings(Range):
     """Matrices of finite numbers. `Fixed` holds one whole, or not at all."""
 
     ndim = 2
@@ -40,6 +40,10 @@ class Matrix(Range):
 
     def contains(self, value: Any) -> Any:
         return super().contains(value).all((-2, -1))
+
+    def aligned(self, value: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """A column's sign means nothing."""
+        return np.where((value * original).sum(-2, keepdims=True) < 0, -value, value)
 
 
 class LowRankNormal(Family):
@@ -66,7 +70,7 @@ class LowRankNormal(Family):
     rank: int
     noise: str = "diag"
 
-    supports = Params(mean=real, loadings=Matrix(), noise=positive)
+    supports = Params(mean=real, loadings=Loadings(), noise=positive)
     row_ndim = 1
     exact = False
     monotone = False  # `hastened` could overshoot

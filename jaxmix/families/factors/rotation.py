@@ -37,7 +37,7 @@ def moved(loadings: Array, noise: Array, delta: Array) -> Array:
     corner = degrees_of_freedom(rank, rank)
     change = jnp.concatenate([top.set(delta[:corner]), delta[corner:].reshape(-1, rank)])
     packed, scales = jnp.linalg.qr(lax.stop_gradient(loadings) / sd, mode="raw")
-    normals = jnp.triu(packed, 1) + jnp.eye(*packed.shape, dtype=packed.dtype)
+    normals = jnp.triu(packed, 1) + jnp.eye(rank, len(sd), dtype=packed.dtype)
 
     def reflect(change: Array, mirror: tuple[Array, Array]) -> tuple[Array, None]:
         normal, scale = mirror
