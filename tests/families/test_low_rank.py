@@ -109,7 +109,8 @@ def test_a_copied_column_is_flagged_but_little_noise_and_a_constant_column_are_n
     np.testing.assert_allclose(result.mixture.params.noise[0, :7], expected, rtol=5e-3)
 
 
-@pytest.mark.parametrize("rank", [exhaustive(1), 3, exhaustive(6)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("rank", [1, 3, 6])
 def test_spherical_noise_gives_the_eigenvalue_solution(rank):
     """Tipping and Bishop (1999): the noise is the mean of the eigenvalues that are left out."""
     values, axes = np.linalg.eigh(np.cov(JUDGES.T, bias=True))

@@ -58,8 +58,9 @@ def test_log_prob_is_accurate_at_every_concentration(d, dtype):
     assert compared >= 3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TYPES)
-@pytest.mark.parametrize("d", [*map(exhaustive, (2, 3, 17, 62)), 4096])
+@pytest.mark.parametrize("d", [2, 3, 17, 62, 4096])
 def test_the_update_gives_the_concentration_with_the_rows_mean_cosine(d, dtype):
     for kappa in KAPPAS[(0 if dtype == np.float64 else d / 1e3) < KAPPAS]:
         theta, mass, _ = angles(d, kappa)
@@ -72,8 +73,9 @@ def test_the_update_gives_the_concentration_with_the_rows_mean_cosine(d, dtype):
         )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", TYPES)
-@pytest.mark.parametrize("d", [exhaustive(2), 3, exhaustive(50), exhaustive(1000)])
+@pytest.mark.parametrize("d", [2, 3, 50, 1000])
 def test_samples_have_the_right_angles_and_no_preferred_side(d, dtype):
     mean = unit(np.random.default_rng(d).normal(size=d))
     side = unit(np.eye(d)[0] - mean[0] * mean)

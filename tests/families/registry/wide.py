@@ -45,5 +45,6 @@ CASES = [
         jm.VonMisesFisher(),
         {"mean": [[0.6, 0, 0.8, 0], [-0.5, 0.5, -0.5, 0.5]], "concentration": [5, 30]},
         direction_reference,
+        variant=True,
     ),
 ]
