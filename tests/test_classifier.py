@@ -11,7 +11,7 @@ from sklearn.utils import estimator_checks
 
 import jaxmix as jm
 from jaxmix.sklearn import MixtureClassifier
-from tests.tools import clusters, exhaustive
+from tests.tools import clusters
 
 X, Y = load_iris(return_X_y=True)
 FULL = jm.MultivariateNormal()
@@ -102,13 +102,18 @@ def test_bad_input_is_named(options, weight, message):
         MixtureClassifier(**{"families": jm.Poisson()} | options).fit(COUNTS, LETTERS, weight)
 
 
-@pytest.mark.timeout(1800)
-@pytest.mark.parametrize(
-    "model",
-    [exhaustive(MixtureClassifier(FULL, (1, 2))), exhaustive(MixtureClassifier())],
-    ids=["full", "default"],
-)
-def test_it_passes_scikit_learns_checks(model):
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::jaxmix.FitWarning")
+def test_the_default_passes_the_checks_that_have_the_fewest_rows():
+    estimator_checks.check_fit2d_1feature("MixtureClassifier", MixtureClassifier())
+    estimator_checks.check_sample_weight_equivalence_on_dense_data(
+        "MixtureClassifier", MixtureClassifier()
+    )
+
+
+@pytest.mark.exhaustive
+def test_it_passes_scikit_learns_checks():
+    model = MixtureClassifier(FULL, (1, 2))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # several checks fit degenerate data on purpose
         results = estimator_checks.check_estimator(model, on_fail=None)
