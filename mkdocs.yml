@@ -12,7 +12,9 @@ nav:
       - Choose a family: families.md
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md
+      - Fit wide rows and embeddings: wide-rows.md
       - Choose K: choosing.md
+      - Classify: classifying.md
       - Get error bars: uncertainty.md
       - Differentiate a fit: gradients.md
       - Scale up: scaling.md

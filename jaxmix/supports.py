@@ -50,6 +50,10 @@ class Support:
         """The value at local coordinates `delta`. A value on the boundary stays there."""
         return self.constrain(self.unconstrain(value) + delta)
 
+    def aligned(self, value: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """Of the values that mean the same, the nearest to another. Both are NumPy's."""
+        return value
+
 
 @dataclass(frozen=True, repr=False)
 class Range(Support):

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import default_call, large, libraries, measure, variational
+from experiments.benchmark import default_call, large, libraries, measure, variational, wide
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -130,6 +130,7 @@ def main() -> None:
         "default_call": default_call.run,
         "large": large.run,
         "variational": variational.run,
+        "wide": wide.run,
     } | {part.__name__: part for part in (gaussians, datasets, counts)}
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _SMALLEST_BUCKET = 128
 LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
+_MOST_PADDED = 2**23  # cells; the same, for wide rows
 _FETCHED_AHEAD = 2**14  # cells in a block
 
 
@@ -52,7 +53,9 @@ def pad_rows(rows: Rows, n: int) -> Rows:
 
 def bucketed(data: Data) -> Rows:
     """The data's rows, padded to a bucket if they are on the host."""
-    return pad_rows(data.rows, bucket(len(data.rows.weight))) if data.on_host else data.rows
+    if not data.on_host or data.rows.x.size > _MOST_PADDED:
+        return data.rows
+    return pad_rows(data.rows, bucket(len(data.rows.weight)))
 
 
 def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None = None) -> Rows:

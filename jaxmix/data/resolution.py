@@ -8,6 +8,8 @@ component, and so adds only a constant to the likelihood.
 It all follows from a `Profile`, which is the same however the rows are ordered, batched or sharded.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,24 +58,38 @@ def floor_of(
 def add_to_profile(profile: Profile | None, family: Family, rows: Rows) -> Profile:
     """Take in more NumPy rows, a cache's worth at a time."""
     size = max(_CHUNK // rows.width, 4 * _KEPT)
+    matrix = widening.has_matrix(family)
+
+    def add(weight: Any, cells: Any, profile: Profile | None) -> Profile:
+        values = _counted(cells, weight)
+        moments = _moments(values, weight.astype(float), matrix)
+        if profile is None:
+            return Profile(_lowest(values), *moments)
+        return Profile(_lowest(_candidates(profile.lowest, values)), *_joined(profile, *moments))
+
     with np.errstate(all="ignore"):
         for first in range(0, len(rows.weight), size):
             part = take(rows, slice(first, first + size))
-            values = _values(family, part)
-            moments = _moments(values, part.weight.astype(float), widening.has_matrix(family))
-            if profile is not None:
-                moments = _joined(profile, *moments)
-                values = _candidates(profile.lowest, values)
-            profile = Profile(_lowest(values), *moments)
+            step, own = functools.partial(add, part.weight), (_cells(family, part), profile)
+            profile = step(*own) if matrix else _by_columns(step, *own)
     assert profile is not None
     return profile
+
+
+def _by_columns(fn: Callable[..., Any], cells: Any, *others: Any) -> Any:
+    """`fn` of NumPy cells (d, m) a few columns at a time, so that its copies of them are small."""
+    size = max(_CHUNK // cells.shape[1], 1)
+    if namespace(cells) is not np or len(cells) <= size:
+        return fn(cells, *others)
+    parts = [fn(*take((cells, *others), slice(j, j + size))) for j in range(0, len(cells), size)]
+    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
 
 
 def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
     """The floor for a profile, given rows that show any relation between its columns."""
     xp, dtype = namespace(profile), witnesses.x.dtype
     with np.errstate(all="ignore"):
-        step, extent, repeats = _steps(profile.lowest.astype(dtype))
+        step, extent, repeats = _by_columns(_steps, profile.lowest.astype(dtype, copy=False))
         constant = (step == 0) & (step > 0).any() & (profile.weight > 0)
         if widening.has_bounds(family):  # those rows may lie between the others
             step, constant = xp.where(repeats, step, 0), xp.zeros_like(constant)
@@ -139,11 +155,18 @@ def _traced_floor(family: Family, rows: Rows, spread: Spread | None) -> Floor:
 
 def _values(family: Family, rows: Rows) -> Any:
     """The cells (d, n) that were measured, and NaN in place of the others."""
-    xp = namespace(rows)
+    return _counted(_cells(family, rows), rows.weight)
+
+
+def _cells(family: Family, rows: Rows) -> Any:
     values = widening.measured(family, rows.x.T)
-    values = values.reshape(-1, values.shape[-1])
+    return values.reshape(-1, values.shape[-1])
+
+
+def _counted(values: Any, weight: Any) -> Any:
+    xp = namespace(values, weight)
     values = np.ascontiguousarray(values) if xp is np else values
-    return xp.where((rows.weight > 0)[None] & xp.isfinite(values), values, xp.nan)
+    return xp.where((weight > 0)[None] & xp.isfinite(values), values, xp.nan)
 
 
 def _lowest(values: Any) -> Any:
@@ -163,7 +186,9 @@ def _candidates(lowest: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The values so far, and those of the new ones that could take a place among them."""
     bar = lowest[:, -1] if lowest.shape[1] == _KEPT else np.full(len(lowest), np.inf)
     new = [np.unique(own[own < limit]) for own, limit in zip(values, bar, strict=True)]
-    padded = np.full((len(new), max(map(len, new))), np.inf, values.dtype)
+    # Until the list is full, its length must not depend on which columns these are.
+    width = max(map(len, new)) if lowest.shape[1] == _KEPT else values.shape[1]
+    padded = np.full((len(new), width), np.inf, values.dtype)
     for row, own in zip(padded, new, strict=True):
         row[: len(own)] = own
     return np.concatenate([lowest, padded], 1)

@@ -25,6 +25,7 @@ from jaxmix.mixture import Mixture
 T = TypeVar("T")
 
 _MOST_HELD = 2**21  # joint densities in one chunk
+_MOST_CELLS = 2**22
 
 
 def log_joint(mixture: Mixture, log_prob: Array, block: Rows) -> Array:
@@ -124,7 +125,7 @@ def each_row(fn: Callable[[Mixture, Rows], Array], mixture: Mixture, data: Data)
 def _chunk_size(rows: Rows, k: int) -> int:
     """A bucket's length, so that lengths share code."""
     size = blocks.bucket(min(len(rows.weight), blocks.LARGEST_BUCKET))
-    while size > 1024 and size * k > _MOST_HELD:
+    while (size > 1024 and size * k > _MOST_HELD) or size > max(_MOST_CELLS // rows.width, 1):
         size = 1 << (size - 1).bit_length() - 1
     return size
 

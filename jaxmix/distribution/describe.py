@@ -70,7 +70,7 @@ def mean(mixture: Mixture) -> Array:
         5.0
     """
     check_mixture(mixture)
-    return _moments(mixture)[0]
+    return _mean(mixture)
 
 
 def variance(mixture: Mixture) -> Array:
@@ -231,6 +231,12 @@ def _moments(mixture: Mixture) -> tuple[Array, Array]:
     gap = means - centre[None]
     between = gap * gap if gap.ndim == 1 else linalg.outer(gap, gap)
     return centre, average(variances + between)
+
+
+@compiled()
+def _mean(mixture: Mixture) -> Array:
+    """A program of its own, from which the compiler drops the covariance matrices."""
+    return _moments(mixture)[0]
 
 
 def _index(mixture: Mixture, columns: Any, ability: str) -> tuple[int, ...]:

@@ -80,6 +80,8 @@ def _causes(mixture: Mixture, data: Data, components: list[int], is_sample: bool
                 f"Component {j} has collapsed, with {rows:.0f} rows on the value "
                 f"{_shown(value)}: {remedy}"
             )
+        elif cause := widening.diagnosis(mixture.family, mixture.params, j, data.columns):
+            causes.append(f"Component {j} has collapsed, since {cause}")
         else:
             causes.append(
                 f"Component {j} has collapsed, since its {rows:.0f} rows are too few or too alike "

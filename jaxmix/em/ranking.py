@@ -54,7 +54,7 @@ def standing(state: State, floor: Floor | None, d: int) -> Standing:
     """That of a finished run on rows of d cells."""
     mixture, collapsed = state.kept.mixture, state.kept.collapsed
     rows = mixture.weights * state.n_rows
-    d = d if widening.has_matrix(mixture.family) else 1
+    d = widening.span(mixture.family, d)
     spiked, narrowness = _spikes(state, rows, d)
     empty = collapsed & (rows <= 0.5)
     spiked &= ~empty & (not updating.prunes(mixture.family))

@@ -13,7 +13,7 @@ from jaxmix.core import text
 from jaxmix.core.arrays import take
 from jaxmix.data.rows import Data, as_asked
 from jaxmix.em.loop import History, State, log_likelihood
-from jaxmix.families.abilities import starting
+from jaxmix.families.abilities import freedom, starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.status import Status
@@ -74,6 +74,7 @@ class Fit:
 def conclude(state: State, sort: Any) -> Fit:
     """The fit that a finished loop stands for, with its components sorted if they may be."""
     mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
+    mixture = mixture.replace(params=freedom.canonical(mixture.family, mixture.params))
     if (order := _order(mixture, state.active, sort)) is not None:
         mixture, collapsed, history = _components(mixture, collapsed, history, order)
     invalid = state.status == int(Status.INVALID_DATA)

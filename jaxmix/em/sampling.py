@@ -15,13 +15,14 @@ from jaxmix.families.abilities import widening
 from jaxmix.families.base import Family
 from jaxmix.numerics.draws import uniforms
 
+_WIDE = 1024  # cells; the search copies its rows often, so it gets fewer that are wider
 _USUAL = 10  # mean deviations of the log-density; one normal row in 2,000 is lower, or fewer
 
 
 def sample_size(family: Family, k: int, d: int) -> int:
     """The most rows that a search looks at. Only covariances need more for more columns."""
-    d = d if widening.has_matrix(family) else min(d, 7)
-    return max(4096, 1 << (8 * k * (d + 1) - 1).bit_length())
+    least, span = 4096 if d <= _WIDE else 1024, max(widening.span(family, d), min(d, 7))
+    return max(least, 1 << (8 * k * (span + 1) - 1).bit_length())
 
 
 def subsample(rows: Rows, interest: Any, seed: Any, m: int) -> Rows:

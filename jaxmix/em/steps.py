@@ -21,7 +21,7 @@ from jaxmix.distribution.evaluate import name_impossible_row
 from jaxmix.em import loop
 from jaxmix.em.request import Request
 from jaxmix.em.sweep import Totals, maximise
-from jaxmix.families.abilities import checking, updating
+from jaxmix.families.abilities import checking, freedom, updating
 from jaxmix.families.abilities.tuning import restricted
 from jaxmix.mixture import Mixture, map_estimates
 
@@ -157,6 +157,7 @@ def _maximised(mixture: Mixture, rows: Rows, resp: Array | None, spread: Spread 
         n_rows = add_shards(blocks[1].sum(), spread)
         state = loop.run(loop.begin(mixture, mixture.weights > 0, n_rows, options), totals, options)
         new = _nan_unless(jnp.isfinite(state.log_likelihood), state.kept.mixture)
+    new = new.replace(params=freedom.canonical(new.family, new.params))
     outside = ~checking.contains(mixture.family, rows.x.T) & (rows.weight != 0)
     return _nan_unless(add_shards(outside.sum(), spread) == 0, new)
 

@@ -14,6 +14,7 @@ from jaxmix.families.continuous.log_normal import LogNormal as LogNormal
 from jaxmix.families.continuous.multivariate_t import MultivariateT as MultivariateT
 from jaxmix.families.continuous.student_t import StudentT as StudentT
 from jaxmix.families.continuous.von_mises import VonMises as VonMises
+from jaxmix.families.continuous.von_mises_fisher import VonMisesFisher as VonMisesFisher
 from jaxmix.families.continuous.weibull import Weibull as Weibull
 from jaxmix.families.discrete.bernoulli import Bernoulli as Bernoulli
 from jaxmix.families.discrete.binomial import Binomial as Binomial
@@ -22,5 +23,6 @@ from jaxmix.families.discrete.geometric import Geometric as Geometric
 from jaxmix.families.discrete.multinomial import Multinomial as Multinomial
 from jaxmix.families.discrete.negative_binomial import NegativeBinomial as NegativeBinomial
 from jaxmix.families.discrete.poisson import Poisson as Poisson
+from jaxmix.families.factors.low_rank_normal import LowRankNormal as LowRankNormal
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal as MultivariateNormal
 from jaxmix.families.gaussian.normal import Normal as Normal

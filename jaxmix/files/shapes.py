@@ -15,6 +15,7 @@ from jaxmix.families.catalogue import Fixed, Heterogeneous, Independent, Truncat
 from jaxmix.families.params import Params
 from jaxmix.files.calls import built_in
 from jaxmix.files.container import FormatError
+from jaxmix.supports import positive_definite
 
 
 def first_lane(array: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
@@ -40,7 +41,7 @@ def check_square(family: Family, values: dict[str, np.ndarray]) -> None:
     """Refuse a fixed matrix that is not square, before it is broadcast against its transpose."""
     supports = family.supports.as_dict() if isinstance(family.supports, Params) else {}
     for name, value in values.items():
-        if name in supports and supports[name].ndim == 2 and len(set(value.shape[-2:])) > 1:
+        if supports.get(name) == positive_definite and len(set(value.shape[-2:])) > 1:
             raise FormatError(f"the fixed {name} has shape {value.shape}, which is not square")
 
 

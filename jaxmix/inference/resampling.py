@@ -22,7 +22,6 @@ from jaxmix.em.problem import Job
 from jaxmix.em.request import MAX_ITER, Request
 from jaxmix.em.result import Fit, tally
 from jaxmix.families.abilities import starting
-from jaxmix.families.continuous.von_mises import Angle
 from jaxmix.inference.errors import PerParameter
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
@@ -152,14 +151,8 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
         overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
         order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
         weights, params = take((weights, params), order)
-    return weights, jax.tree.map(_unwound, family.supports, params, original.params)
-
-
-def _unwound(support: Any, value: np.ndarray, original: Array) -> np.ndarray:
-    """An angle within half a turn of the original's, so that an interval may cross ±π."""
-    if not isinstance(support, Angle):
-        return np.asarray(value)
-    return value - 2 * np.pi * np.round((value - np.asarray(original)) / (2 * np.pi))
+    pairs = jax.device_get((params, original.params))
+    return weights, jax.tree.map(lambda s, *own: s.aligned(*own), family.supports, *pairs)
 
 
 @compiled("spread")

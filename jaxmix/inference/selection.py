@@ -128,27 +128,49 @@ def select(
         >>> np.round(choice.table["bic"], 1), len(choice.best.mixture.weights)
         (array([4009.8, 4000.9]), 2)
     """
-    request = Request.of(locals())
+    return select_as_asked(Request.of(locals()), families, x, ks, criterion, sample_weight, n_folds)
+
+
+def select_as_asked(
+    request: Request,
+    families: Any,
+    x: Any,
+    ks: Any,
+    criterion: str,
+    sample_weight: Any,
+    n_folds: int = 5,
+    floors: dict[Family, Floor | None] | None = None,
+    strict: bool = True,
+) -> Selection:
+    """`select`, with its options as a request.
+
+    `floors` are those of a larger dataset that these rows are part of. Unless `strict`, the
+    simplest candidate that has a fit is chosen if all are ruled out.
+    """
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}")
-    if not isinstance(init, str):
+    if not isinstance(request.init, str):
         raise TypeError(f"init must be one of {INITS}: a Mixture suits only one candidate")
-    refuse_traced("select", families, x, sample_weight, key)
+    refuse_traced("select", families, x, sample_weight, request.seed)
     sizes = _sizes(families, ks)
     n_folds = whole_number(n_folds, "n_folds", 2)
     if len({family.discrete for family in sizes}) > 1 and not isinstance(x, Intervals):
         message = "masses and densities are not comparable: pass the rows as jm.Intervals of bins"
         warn(message)
-    candidates = _candidates(sizes, x, sample_weight)
+    candidates = _candidates(sizes, x, sample_weight, floors)
     programs = len({jax.tree.structure(candidate.data.family) for candidate in candidates})
     largest = max(candidate.k for candidate in candidates)
     request = request._replace(largest=largest, repeats=len(candidates) // programs)
     outcomes, scores = _compete(candidates, request, criterion, n_folds)
     faults = _faults(candidates, outcomes, scores)
     table = _table(candidates, outcomes, criterion, scores, faults)
-    if np.isnan(table[criterion]).all():
-        raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
-    winner = int(np.nanargmin(table[criterion]))
+    order = table[criterion]
+    if np.isnan(order).all():
+        if strict or np.isnan(scores).all():
+            raise ValueError(f"every candidate is ruled out: try fewer components\n{table!r}")
+        warn("every candidate is ruled out, so the simplest is used: add rows")
+        order = list(np.where(np.isnan(scores), np.nan, table["n_parameters"]))
+    winner = int(np.nanargmin(order))
     _, family, _, data, floor = candidates[winner]
     best = without_padding(labelled(outcomes[winner].fit, family, data))
     advice.warn_about_rows(data, floor)
@@ -173,13 +195,16 @@ def _sizes(families: Any, ks: Any) -> dict[Family, list[int]]:
     return {f: sorted({component_count(f, None if f.size else k) for k in ks}) for f in families}
 
 
-def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Candidate]:
+def _candidates(
+    sizes: dict[Family, list[int]], x: Any, weight: Any, floors: Any
+) -> list[_Candidate]:
     candidates = []
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
-        data = read(stand_in, x, weight)
+        data = read(stand_in, x, weight, warns=floors is None)
         refuse_too_little(data, ks[0])
         outline = outline_of(data)
-        floor, data = floor_of(data.family, data.rows, data.spread), as_histogram(data)
+        floor = floors[family] if floors else floor_of(data.family, data.rows, data.spread)
+        data = as_histogram(data)
         for k in ks:
             own, working = settled(family, data, k, outline), settled(stand_in, data, k, outline)
             candidates.append(_Candidate(family, own[0], k, working[1], floor))
@@ -236,7 +261,7 @@ def _faults(candidates: list[_Candidate], outcomes: list[Outcome], scores: np.nd
     doubted = _doubted(outcomes, scores)
     words = ["collapsed" if outcome.fit.collapsed.any() else "spike" for outcome in outcomes]
     for i, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
-        d = candidate.data.rows.width if widening.has_matrix(candidate.family) else 1
+        d = widening.span(candidate.family, candidate.data.rows.width)
         if outcome.standing.spike < d + FEW_ROWS - 1.5:
             faults[i] = faults[i] or words[i]
         elif math.isnan(scores[i]):

@@ -37,6 +37,12 @@ def validate(family: Family, params: Tree) -> None:
 
 
 @ability
+def canonical(family: Family, params: Tree) -> Tree:
+    """The form that results take, if several give one distribution. `move` keeps to it."""
+    return params
+
+
+@ability
 def tangent(family: Family, params: Tree) -> Tree:
     """For each parameter, an array of zeros with one entry for each degree of freedom."""
     return jax.tree.map(lambda s, value: s.tangent(value), family.supports, params)

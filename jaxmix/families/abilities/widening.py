@@ -72,6 +72,18 @@ def has_matrix(family: Family) -> bool:
 
 
 @ability
+def span(family: Family, d: int) -> int:
+    """The most rows of d cells that a component can pass through exactly, with no spread."""
+    return d if has_matrix(family) else 1
+
+
+@ability
+def diagnosis(family: Family, params: Tree, component: int, columns: Any) -> str | None:
+    """Why a concrete component has collapsed, and what to do, if the family can tell."""
+    return None
+
+
+@ability
 def widen(family: Family, params: Tree, floor: Floor) -> tuple[Tree, Array | bool]:
     """Parameters that are no narrower than the floor, and the components (K,) on a single value."""
     if not jax.tree.leaves(params):

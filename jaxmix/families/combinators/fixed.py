@@ -142,6 +142,9 @@ class Fixed(Wrapper):
     def from_moments(self, mean: Array, variance: Array) -> Tree:
         return self._put(self.family.from_moments(mean, variance))
 
+    def canonical(self, params: Tree) -> Tree:
+        return self._put(freedom.canonical(self.family, params))
+
     def move(self, params: Tree, delta: Tree) -> Tree:
         return self._put(freedom.move(self.family, params, delta))
 

@@ -141,6 +141,12 @@ class Heterogeneous(Composite):
     def has_bounds(self) -> bool:
         return widening.has_bounds(self.families[0])
 
+    def span(self, d: int) -> int:
+        return max(widening.span(family, d) for family in self.families)
+
+    def canonical(self, params: Tree) -> Tree:
+        return tuple(freedom.canonical(family, own) for family, _, own in self._parts(params))
+
     def measured(self, x: Any) -> Any:
         return widening.measured(self.families[0], x)
 

@@ -31,6 +31,10 @@ class Angle(Range):
     def constrain(self, free: Array) -> Array:
         return _wrap(free)
 
+    def aligned(self, value: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """Within half a turn of the original, so that an interval may cross ±π."""
+        return value - 2 * np.pi * np.round((value - original) / (2 * np.pi))
+
 
 class VonMises(Family):
     """Von Mises components on angles (n,) in radians, with parameters `mean` and `concentration`.
