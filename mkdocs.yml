@@ -12,8 +12,10 @@ nav:
       - Choose a family: families.md
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md
+      - Fit wide rows and embeddings: wide-rows.md
       - Choose K: choosing.md
       - Use a prior, or let the fit choose K: priors.md
+      - Classify: classifying.md
       - Get error bars: uncertainty.md
       - Differentiate a fit: gradients.md
       - Scale up: scaling.md

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import default_call, large, libraries, measure, noisy, variational
+from experiments.benchmark import default_call, large, libraries, measure, noisy, variational, wide
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -131,6 +131,7 @@ def main() -> None:
         "large": large.run,
         "noisy": noisy.run,
         "variational": variational.run,
+        "wide": wide.run,
     } | {part.__name__: part for part in (gaussians, datasets, counts)}
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))

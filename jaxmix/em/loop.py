@@ -60,7 +60,15 @@ class History(NamedTuple):
     log_likelihood: Array
     weights: Array
     params: Tree
-    log_posterior: Array | None = None  # only under a prior
+
+
+class PosteriorHistory(NamedTuple):
+    """A `History` under a prior, which also has what was climbed."""
+
+    log_likelihood: Array
+    weights: Array
+    params: Tree
+    log_posterior: Array
 
 
 class Point(NamedTuple):
@@ -99,10 +107,7 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
     one, zero = jnp.ones((), start.weights.dtype), jnp.zeros((), jnp.int32)
     history = None
     if options.history:
-        params = start.params if options.history_of_params else None
-        entry = History(
-            one, start.weights, params, one if updating.has_prior(start.family) else None
-        )
+        entry = _entry(start, one, one, options.history_of_params)
         history = jax.tree.map(
             lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
         )
@@ -283,10 +288,13 @@ def _difference(a: Array, b: Array) -> Array:
 def _recorded(state: State, index: Array) -> State:
     if state.history is None:
         return state
-    mixture = state.kept.mixture
-    params = None if state.history.params is None else mixture.params
-    climbed = None if state.history.log_posterior is None else state.log_likelihood
-    entry = History(log_likelihood(state), mixture.weights, params, climbed)
+    scores = log_likelihood(state), state.log_likelihood
+    entry = _entry(state.kept.mixture, *scores, state.history.params is not None)
     return state._replace(
         history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
     )
+
+
+def _entry(mixture: Mixture, likelihood: Array, posterior: Array, with_params: bool) -> Any:
+    entry = History(likelihood, mixture.weights, mixture.params if with_params else None)
+    return PosteriorHistory(*entry, posterior) if updating.has_prior(mixture.family) else entry

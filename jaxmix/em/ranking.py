@@ -54,8 +54,7 @@ def standing(state: State, floor: Floor | None, d: int) -> Standing:
     """That of a finished run on rows of d cells."""
     mixture, collapsed = state.kept.mixture, state.kept.collapsed
     rows = mixture.weights * state.n_rows
-    d = slicing.width(mixture.family, mixture.params) or d
-    d = d if widening.has_matrix(mixture.family) else 1
+    d = widening.span(mixture.family, slicing.width(mixture.family, mixture.params) or d)
     added = starting.n_added(mixture.family)
     spiked, narrowness = (
         jnp.pad(a, (0, added)) for a in _spikes(state, rows[: len(rows) - added], d)

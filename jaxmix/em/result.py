@@ -12,7 +12,7 @@ from jax import Array
 from jaxmix.core import text
 from jaxmix.data.rows import Data, as_asked
 from jaxmix.em.loop import History, State, log_likelihood
-from jaxmix.families.abilities import starting
+from jaxmix.families.abilities import freedom, starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.status import Status
@@ -44,7 +44,7 @@ class Fit:
     converged: Array
     status: Array
     collapsed: Array
-    history: History | None
+    history: Any
     set_aside: Mixture | None = None
     log_posterior: Any = None
 
@@ -73,6 +73,7 @@ class Fit:
 def conclude(state: State, sort: Any) -> Fit:
     """The fit that a finished loop stands for, with its components sorted if they may be."""
     mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
+    mixture = mixture.replace(params=freedom.canonical(mixture.family, mixture.params))
     if (order := _order(mixture, state.active, sort)) is not None:
         mixture, collapsed, history = _components(mixture, collapsed, history, order)
     invalid = state.status == int(Status.INVALID_DATA)

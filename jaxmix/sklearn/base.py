@@ -64,7 +64,7 @@ class Estimator(DensityMixin, BaseEstimator):
         run = Runner(
             self._family(), form.given(table.values), sample_weight, self._stopping(n_rows)
         )
-        with _widest_floats():
+        with widest_floats():
             rng = check_random_state(self.random_state)
             best = run(init=self.mixture_) if warm else self._search(run, rng)
         fit = best.fit
@@ -116,7 +116,7 @@ class Estimator(DensityMixin, BaseEstimator):
             n = whole_number(n_samples, "n_samples", 1)
         except ValueError as error:
             raise ValueError(f"Invalid value for 'n_samples': {error}") from None
-        with _widest_floats():
+        with widest_floats():
             key = draw_key(check_random_state(self.random_state))
             x, labels = map(np.asarray, jm.sample(key, self.mixture_, n))
         order = np.argsort(labels, kind="stable")
@@ -126,7 +126,7 @@ class Estimator(DensityMixin, BaseEstimator):
         """The number of free parameters, under the name that code for scikit-learn calls."""
         refuse_if_forked()
         check_is_fitted(self)
-        with _widest_floats():
+        with widest_floats():
             return int(criteria.n_parameters(self.mixture_))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -155,7 +155,7 @@ class Estimator(DensityMixin, BaseEstimator):
             return self._read_rows(X, reset, least), Form()
         if len(vars(X)) == 1:
             return self._read_rows(next(iter(vars(X).values())), reset, least), Form(type(X))
-        with _widest_floats():
+        with widest_floats():
             table = to_table(X)
         values = np.asarray(table.rows.x)
         if reset:  # plain rows are as wide as one field
@@ -195,13 +195,13 @@ class Estimator(DensityMixin, BaseEstimator):
         refuse_if_forked()
         check_is_fitted(self)
         table, form = self._read(X, reset=False)
-        with _widest_floats():
+        with widest_floats():
             mixture = self._scorer()
             x = table.values.astype(np.result_type(table.values, mixture.weights), copy=False)
             return np.array(fn(mixture, form.given(x), **options))
 
 
-def _widest_floats() -> Any:
+def widest_floats() -> Any:
     """Turn on 64-bit mode, except on a TPU, which lacks many of its operations."""
     return contextlib.nullcontext() if platform() == "tpu" else jax.enable_x64(True)
 

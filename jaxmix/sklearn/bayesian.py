@@ -24,7 +24,7 @@ from jaxmix.em.variational import solve_mean_field
 from jaxmix.families.base import Family
 from jaxmix.families.conjugate.normal import NormalPrior
 from jaxmix.mixture import Mixture
-from jaxmix.sklearn.base import _widest_floats, draw_key
+from jaxmix.sklearn.base import draw_key, widest_floats
 from jaxmix.sklearn.normal import NormalEstimator, checked
 from jaxmix.sklearn.runs import Run
 from jaxmix.sklearn.starts import Starts
@@ -121,7 +121,7 @@ class BayesianGaussianMixture(NormalEstimator):
         x = form.given(table.values)
         k, n_init = self._sizes(x, sample_weight)
         options = self._stopping(1) | {"n_init": n_init or 1}
-        with _widest_floats():
+        with widest_floats():
             data = read(jm.WithPrior(self._family()), x, sample_weight)
             refuse_too_little(data, 1, weighted=sample_weight is not None)
             data = data._replace(family=self._model(data, k))

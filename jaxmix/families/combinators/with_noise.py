@@ -29,6 +29,7 @@ from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Columns, Family, check_family
 from jaxmix.families.cdf import each_tails, support_ends
 from jaxmix.families.combinators.composite import Composite
+from jaxmix.families.continuous.von_mises_fisher import VonMisesFisher
 from jaxmix.families.wrapper import Wrapper
 from jaxmix.numerics import linalg
 from jaxmix.numerics.medians import centre_and_spread
@@ -75,6 +76,8 @@ class WithNoise(Wrapper):
             raise TypeError(
                 f"noise has a density, which cannot be weighed against masses: {family}"
             )
+        if any(isinstance(part, VonMisesFisher) for part in _nested(family)):
+            raise TypeError(f"noise fills a box, and {family} lies on a sphere")
         if not jax.tree.leaves(family.supports):
             raise TypeError(
                 f"{family} has no parameters: put it in jm.Heterogeneous with a Uniform"
