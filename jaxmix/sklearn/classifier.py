@@ -21,7 +21,7 @@ from jaxmix.data.frequencies import refuse_too_little
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import read
 from jaxmix.em.request import MAX_ITER, Request
-from jaxmix.families.abilities.widening import Floor
+from jaxmix.families.abilities.widening import Floor, has_matrix
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.covariance import CODES
 from jaxmix.inference.selection import Selection, select_as_asked
@@ -39,7 +39,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
     Args:
         families: A family, or several to choose among. None is the 14 covariance structures of
-            `MultivariateNormal`.
+            `MultivariateNormal`, or the 6 axis-aligned ones for a class of at most d rows.
         n_components: A number of components, or several to choose among.
         criterion: As in `jaxmix.select`.
         priors: The classes' probabilities, in sorted order. None is their shares of the rows.
@@ -170,6 +170,8 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self, request: Request, floors: dict[Family, Floor | None], x: np.ndarray, weight: Any
     ) -> Selection:
         ks, criterion = self.n_components, self.criterion
+        if self.families is None and len(x) <= x.shape[1]:  # any orientation would be singular
+            floors = {family: floor for family, floor in floors.items() if not has_matrix(family)}
         chosen = select_as_asked(
             request, list(floors), x, ks, criterion, weight, floors=floors, strict=False
         )
