@@ -11,8 +11,9 @@ from jaxmix.core.arrays import is_traced
 from jaxmix.core.text import MOST_ENTRIES
 from jaxmix.data import column_families
 from jaxmix.data.column_families import categoricals, is_open, outcomes, reads_text
+from jaxmix.data.covariates import Levels, layout_of, of_responses, responses, with_indicators
 from jaxmix.data.table import Table
-from jaxmix.data.text import Categories, column_label, recode
+from jaxmix.data.text import Categories, column_label, merged, recode
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.fixed import Fixed
 from jaxmix.families.combinators.truncated import Truncated
@@ -31,7 +32,8 @@ class Census:
     """
 
     def __init__(self, family: Family, like: Mixture | None = None, fitting: bool = True) -> None:
-        self.family, self.like, self.fitting = family, like, fitting
+        self.family, self.like, self.fitting = family, of_responses(like), fitting
+        self.levels = Levels(like, fitting)  # of any covariates
         self.concerned = bool(categoricals(family)) or reads_text(family)
         self.columns: tuple[str, ...] | None = None
         self.seen: list[set[Any]] = []  # texts or numbers, in the rows that count
@@ -39,6 +41,9 @@ class Census:
 
     def add(self, table: Table) -> None:
         """Take in a table, whose shape suits the family."""
+        if (layout := layout_of(table.form)) and not layout.slots:
+            self.levels.add(table)
+            table = responses(table)
         x, weight, _ = table.rows
         hidden = bool(table.form.widths) or is_traced(x)
         hidden = hidden or not getattr(x, "is_fully_addressable", True)
@@ -85,6 +90,7 @@ class Census:
             if isinstance(part, Truncated) and not all(c.domain.whole for c in categoricals(part)):
                 raise TypeError(f"{part} needs categories that are whole numbers")
         categories = tuple(self._categories(family, j) for j in range(len(self.seen)))
+        categories += self.levels.settle()
         return family, categories if any(categories) else None
 
     def warn(self) -> None:
@@ -127,7 +133,7 @@ class Census:
         label, orders, seen = column_label(j, self.columns), self.orders[j], self.seen[j]
         if not all(isinstance(answer, str) for answer in seen):
             raise TypeError(f"{label} holds text in some rows and numbers in others")
-        declared, names = all(orders.values()), _merged(list(orders))
+        declared, names = all(orders.values()), merged(list(orders))
         if not declared or (self.like is None and is_open(self.family, j)):
             names = tuple(name for name in names if name in seen)
         size = len(outcomes(family, j))
@@ -163,6 +169,12 @@ def recoded(table: Table, categories: tuple[Categories, ...] | None) -> Table:
     """A table whose codes are those of these categories. Numbers are taken to be such codes."""
     if not categories and not table.categories:
         return table
+    if layout := layout_of(table.form):
+        if layout.slots:
+            return table
+        own_categories = (categories or ())[: layout.y]
+        y = recoded(responses(table), own_categories if any(own_categories) else None)
+        return with_indicators(table, y, categories)
     x, weight, _ = table.rows
     if table.categories or (table.columns and isinstance(x, np.ndarray)):
         cells, counted = x.reshape(len(x), -1).copy(), is_traced(weight) or np.asarray(weight) > 0
@@ -194,15 +206,6 @@ def refuse_text(
 
 def _distinct(values: np.ndarray) -> np.ndarray:
     return np.unique(values[np.isfinite(values)])
-
-
-def _merged(orders: list[tuple[str, ...]]) -> tuple[str, ...]:
-    """Every name, sorted unless a column's type gives another order."""
-    names = tuple(dict.fromkeys(name for order in orders for name in order))
-    given = [order for order in orders if list(order) != sorted(order)]
-    if given and names != orders[0]:
-        return tuple(dict.fromkeys((*max(given, key=len), *names)))
-    return names if given else tuple(sorted(names))
 
 
 def _look_alikes(seen: set[Any]) -> list[list[str]]:

@@ -11,6 +11,8 @@ from jaxmix.families.combinators.independent import Independent
 from jaxmix.families.constant.point_mass import PointMass
 from jaxmix.families.discrete.bernoulli import Bernoulli
 from jaxmix.families.discrete.categorical import Categorical
+from jaxmix.families.regression.gated import Gated
+from jaxmix.families.regression.regression import Regression
 from jaxmix.families.wrapper import Wrapper
 
 Found = Sequence[Categorical | None]  # for each column
@@ -22,6 +24,8 @@ def nested(family: Family, column: int | None = None) -> Iterator[Family]:
     parts: Sequence[Family] = ()
     if isinstance(family, Wrapper):
         parts = [family.family]
+    elif isinstance(family, Regression):
+        parts = [family.response]
     elif isinstance(family, Composite):
         parts = family.families
         if isinstance(family, Independent) and len(parts) > 1 and column is not None:
@@ -32,7 +36,8 @@ def nested(family: Family, column: int | None = None) -> Iterator[Family]:
 
 def innermost(family: Family, column: int | None = None) -> list[Family]:
     """Those of `nested` that are no combinators."""
-    return [part for part in nested(family, column) if not isinstance(part, Wrapper | Composite)]
+    outer = Wrapper | Composite | Regression
+    return [part for part in nested(family, column) if not isinstance(part, outer)]
 
 
 def categoricals(family: Family, column: int | None = None) -> list[Categorical]:
@@ -83,6 +88,8 @@ def with_categories(family: Family, found: Found, column: int = 0) -> Family:
         return family.around(with_categories(part, found, j) for j, part in enumerate(parts))
     if isinstance(family, Composite):
         return family.around(with_categories(part, found, column) for part in family.families)
+    if isinstance(family, Gated):
+        return family.around(with_categories(family.family, found, column))
     if not isinstance(family, Fixed):
         raise TypeError(f"{family} needs the number of categories: write Categorical(c)")
     inner = with_categories(family.family, found, column)

@@ -5,6 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmix.data.collinear import Collinearity
+from jaxmix.data.covariates import layout_of
+from jaxmix.data.known import single_rows
 from jaxmix.data.rows import Data
 from jaxmix.data.table import Rows
 from jaxmix.families.abilities import checking
@@ -30,7 +33,7 @@ def reweighted(data: Data, weight: np.ndarray) -> Data:
 
 
 def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
-    """Raise `ValueError` if the data is known to be too little to fit."""
+    """Raise `ValueError` if the data is known to be too little to fit, or collinear."""
     x, weight, _ = data.rows
     n_rows: Any = len(weight)
     if weighted:
@@ -39,17 +42,27 @@ def refuse_too_little(data: Data, k: int, weighted: bool = True) -> None:
         n_rows = max(np.count_nonzero(weight), weight.sum())
         if not n_rows:
             raise ValueError("every sample_weight is zero, so there are no rows")
-    refuse_too_few(n_rows, k)
-    if checking.allows_nan(data.family) and data.on_host:
+    layout = layout_of(data.form)
+    refuse_too_few(n_rows, k, "groups" if layout and layout.slots else "rows")
+    if not data.on_host:
+        return
+    family, (x, weight, _) = single_rows(data.family, data.rows)
+    if checking.allows_nan(family):
         for j in np.flatnonzero(np.isnan(x[weight > 0]).reshape(-1, x[0].size).all(0)):
             column = data.columns[j] if data.columns else int(j)
-            raise ValueError(f"column {column!r} of x has no value at all: drop it")
+            raise ValueError(
+                f"column {column!r} of {'y' if layout else 'x'} has no value at all: drop it"
+            )
+    if layout and (layout.x or layout.gate):
+        check = Collinearity()
+        check.add(x if weight.all() else x[weight > 0], layout)
+        check.refuse(data)
 
 
-def refuse_too_few(n_rows: float, k: int) -> None:
+def refuse_too_few(n_rows: float, k: int, unit: str = "rows") -> None:
     """Raise `ValueError` unless there is a row for each component."""
     if n_rows < k:
-        raise ValueError(f"there are fewer rows ({n_rows:g}) than components ({k}): lower k")
+        raise ValueError(f"there are fewer {unit} ({n_rows:g}) than components ({k}): lower k")
 
 
 def as_histogram(data: Data) -> Data:

@@ -13,12 +13,16 @@ from jaxmix.core.programs import Program, compiled
 from jaxmix.data.categories import Census, recoded, refuse_text
 from jaxmix.data.column_families import Found, categoricals, innermost, with_categories
 from jaxmix.data.convert import Cells, numbering
+from jaxmix.data.covariates import layout_of, of_responses, responses
+from jaxmix.data.groups import bundled
 from jaxmix.data.kinds import Missing
+from jaxmix.data.known import check_fields, fault_in, refuse_groups, relevant, working_family
 from jaxmix.data.mesh import Spread, first_true, spread_of
 from jaxmix.data.table import Form, Rows, Table, to_table
 from jaxmix.data.text import Categories
 from jaxmix.families.abilities import checking, slicing
 from jaxmix.families.base import Family
+from jaxmix.families.regression.adapters import in_groups
 from jaxmix.mixture import Mixture, check_mixture
 
 
@@ -33,6 +37,7 @@ class Data(NamedTuple):
         columns: The names of a data frame's columns.
         categories: Their text categories.
         found: For each column, the family that `Categorical()` stands for.
+        groups: If each of `rows` is a group, the one (n,) that each of the caller's rows is in.
     """
 
     family: Family
@@ -42,11 +47,16 @@ class Data(NamedTuple):
     columns: tuple[str, ...] | None
     categories: tuple[Categories, ...] | None
     found: Found = ()
+    groups: np.ndarray | None = None
 
     @property
     def on_host(self) -> bool:
         """Whether every array is NumPy's."""
         return not any(isinstance(a, jax.Array) for a in self.rows)
+
+    def for_each_row(self, values: Any) -> Any:
+        """Values for each of `rows`, as values for each of the caller's rows."""
+        return values if self.groups is None else values[self.groups]
 
 
 def read(
@@ -74,6 +84,7 @@ def read(
         fitting: Whether the result is a mixture that records the data's categories.
         warns: Whether these are all the rows of a fit, so that odd categories draw a warning.
     """
+    x = x if fitting else relevant(x, family)  # so that one Given serves to compare models
     table = to_table(x, sample_weight, labels, checking.open_ends(family))
     census = Census(family, like, fitting)
     census.add(suited(family, table, like))
@@ -88,17 +99,23 @@ def suited(family: Family, table: Table, like: Mixture | None = None) -> Table:
     """A table in the family's shape. Raise unless its columns suit the family and `like`."""
     if table.rows.x.size == 0:
         raise ValueError(f"x has no {'columns' if len(table.rows.x) else 'rows'}")
-    if table.form.widths:
-        return table
-    table = table._replace(rows=table.rows._replace(x=_shaped(family, table.rows.x)))
+    check_fields(family, layout := layout_of(table.form))
+    if layout and not layout.slots:
+        _suited(family, responses(table), like, "y")
+    return table if table.form.widths else _suited(family, table, like)
+
+
+def _suited(family: Family, table: Table, like: Mixture | None, name: str = "x") -> Table:
+    like = of_responses(like)
+    table = table._replace(rows=table.rows._replace(x=_shaped(family, table.rows.x, name)))
     if like is not None:
-        _match_columns(like, table)
+        _match_columns(like, table, name)
     checking.check_shape(family, table.rows.x.shape[1:])
     # Where a mixture names its categories, it has said that those numbers are codes.
     known = enumerate(like.categories or () if like else ())
     named = {j for j, names in known if names and categoricals(family, j)}
     unnamed = tuple(None if j in named else own for j, own in enumerate(table.categories or ()))
-    refuse_text(family, table.columns, unnamed)
+    refuse_text(family, table.columns, unnamed, name)
     return table
 
 
@@ -107,6 +124,8 @@ def checked(
 ) -> Data:
     """`read`, from a table whose categories are settled."""
     rows, form = suited(family, table._replace(categories=None), like)[:2]
+    if layout_of(form):
+        return _checked_given(family, table, k, like, in_support)
     with jax.ensure_compile_time_eval():
         if not form.kind and not is_traced(rows.x) and _holds(_has_nan, rows):
             form = Form(Missing)
@@ -115,6 +134,30 @@ def checked(
             _refuse_faults(family, rows, k, in_support)
     names = table.columns, table.categories
     return Data(as_float_type(family, rows.x.dtype), rows, form, spread_of(rows.x), *names)
+
+
+def _checked_given(
+    family: Family, table: Table, k: int, like: Mixture | None, in_support: bool
+) -> Data:
+    """The rows of a `Given` are checked one by one, and then any groups are bundled."""
+    rows, layout, spread = table.rows, layout_of(table.form), spread_of(table.rows.x)
+    assert layout is not None
+    if spread is not None and not is_traced(rows.x):
+        refuse_groups(table, "shards")
+    with jax.ensure_compile_time_eval():
+        y = responses(table).rows
+        if not (layout.slots or is_traced(rows.x)) and _holds(_has_nan, y):
+            layout = layout._replace(missing=True)
+            table = table._replace(form=table.form._replace(widths=layout))
+    family = working_family(family, table, like)
+    with jax.ensure_compile_time_eval():
+        if not is_traced(rows) and _holds(_has_fault, rows, family, k):
+            _refuse_faults(family, rows, k, in_support, None if layout.slots else table)
+    if table.groups is not None:
+        rows, slots = bundled(rows, table.groups, layout)
+        family, layout, spread = in_groups(family, slots), layout._replace(slots=slots), None
+    family, form = as_float_type(family, rows.x.dtype), table.form._replace(widths=layout)
+    return Data(family, rows, form, spread, table.columns, table.categories, (), table.groups)
 
 
 def read_for(
@@ -171,13 +214,19 @@ def faults(family: Family, rows: Rows, k: int) -> Iterator[Fault]:
         yield Fault("labels", labels, counted & ~valid)
 
 
-def _refuse_faults(family: Family, rows: Rows, k: int, in_support: bool) -> None:
+def _refuse_faults(
+    family: Family, rows: Rows, k: int, in_support: bool, given: Table | None = None
+) -> None:
     for name, values, bad in faults(family, rows, k):
         if name == "x" and not in_support and bad.any():
             bad = bad & ~checking.well_formed(family, rows.x.T)
         if bad.any():
             row = first_true(bad)
             shown = values[row] if isinstance(values, np.ndarray) else "invalid"
+            if name == "x" and given is not None and isinstance(shown, np.ndarray):
+                if fault := fault_in(given, row):
+                    raise ValueError(fault)
+                name, shown = "y", shown[: given.form.widths[0]].squeeze()
             raise ValueError(f"row {row} of {name} is {shown}: {_rule(name, family, k, shown)}")
 
 
@@ -223,23 +272,23 @@ def _has_fault(rows: Rows, family: Family, k: int) -> Any:
     return functools.reduce(operator.or_, (fault.bad.any() for fault in faults(family, rows, k)))
 
 
-def _shaped(family: Family, values: Any) -> Any:
+def _shaped(family: Family, values: Any, name: str) -> Any:
     if family.row_ndim:
         return values.reshape(len(values), -1)
     if values.shape[1:] == (1,):
         return values[:, 0]
     if values.ndim == 2 and family.row_ndim == 0:
         raise ValueError(
-            f"{family} takes rows (n,), but x has shape {values.shape}: use a multivariate "
+            f"{family} takes rows (n,), but {name} has shape {values.shape}: use a multivariate "
             "family, or jm.Independent"
         )
     return values
 
 
-def _match_columns(mixture: Mixture, table: Table) -> None:
+def _match_columns(mixture: Mixture, table: Table, name: str) -> None:
     width, shape = slicing.width(mixture.family, mixture.params), table.rows.x.shape
     if width is not None and shape[1:] != (width,):
-        raise ValueError(f"the mixture has {width} columns, but x has shape {shape}")
+        raise ValueError(f"the mixture has {width} columns, but {name} has shape {shape}")
     if table.disagrees_with(mixture.columns):
         own, other = (c or numbering(table.rows.width) for c in (mixture.columns, table.columns))
-        raise ValueError(f"the mixture has the columns {own}, but x has {other}")
+        raise ValueError(f"the mixture has the columns {own}, but {name} has {other}")

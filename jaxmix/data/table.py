@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix.data.convert import float_cells, host_view, numbering, to_cells, to_numbers
+from jaxmix.data.given import Given, group_codes
 from jaxmix.data.kinds import Kind
 from jaxmix.data.mesh import ones_beside, spread_of
 from jaxmix.data.text import Categories
@@ -37,7 +38,7 @@ class Form(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Rows that no family has checked, and what `Cells` says of their columns."""
+    """Rows that no family has checked, what `Cells` says of their columns, and any groups."""
 
     rows: Rows
     form: Form
@@ -45,6 +46,7 @@ class Table(NamedTuple):
     categories: tuple[Categories, ...] | None
     declared: tuple[int, ...] = ()
     numbered: bool = False
+    groups: np.ndarray | None = None
 
     def disagrees_with(self, columns: tuple[str, ...] | None) -> bool:
         """Whether the labels are other names, or the same labels in another order."""
@@ -71,7 +73,12 @@ def to_table(
         weight = ones_beside(values, spread_of(values))
     if labels is not None and (coded := to_cells(labels, "labels")).declared:
         labels = coded.values  # a type that lists its categories numbers the components
-    return Table(Rows(values, weight, _per_row(labels, "labels", values)), form, *cells[1:])
+    table = Table(Rows(values, weight, _per_row(labels, "labels", values)), form, *cells[1:])
+    if not isinstance(x, Given) or x.groups is None:
+        return table
+    if len(groups := group_codes(x.groups)) != len(values):
+        raise ValueError(f"y and groups must have one length, not {len(values)} and {len(groups)}")
+    return table._replace(groups=groups)
 
 
 def _per_row(given: Any, name: str, x: Any) -> Any:

@@ -9,7 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmix.core.arrays import Tree
-from jaxmix.families.abilities import freedom
+from jaxmix.families.abilities import conditioning, freedom
+from jaxmix.families.regression.names import placed_family
 from jaxmix.mixture import Mixture
 from jaxmix.supports import simplex
 
@@ -21,14 +22,15 @@ def flatten(tree: Tree) -> Array:
 
 def unconstrain(mixture: Mixture) -> Array:
     """Global coordinates. They respect each parameter's support, but not ties between them."""
-    return flatten(_by_support(mixture, "unconstrain", (mixture.weights, mixture.params)))
+    params = conditioning.shear(mixture.family, mixture.params, 1)
+    return flatten(_by_support(mixture, "unconstrain", (mixture.weights, params)))
 
 
 def constrain(like: Mixture, free: Array) -> Mixture:
     """The inverse of `unconstrain`, in the shapes of `like`."""
     unravel = ravel_pytree((like.weights, like.params))[1]
     weights, params = _by_support(like, "constrain", unravel(free))
-    return like.replace(weights=weights, params=params)
+    return like.replace(weights=weights, params=conditioning.shear(like.family, params, -1))
 
 
 def reach(mixture: Mixture) -> np.ndarray:
@@ -45,7 +47,7 @@ def chart(mixture: Mixture) -> tuple[Array, Callable[[Array], Mixture]]:
         The vector of zeros that stands for `mixture`, and the map from such vectors to mixtures.
         Coordinates of fixed values and of values on a boundary have no effect.
     """
-    family, weights = mixture.family, mixture.weights
+    family, weights = placed_family(mixture), mixture.weights
     origin, unravel = ravel_pytree(
         (simplex.tangent(weights), freedom.tangent(family, mixture.params))
     )

@@ -11,11 +11,14 @@ from jaxmix.core.arrays import is_traced, namespace, placed, take
 from jaxmix.core.devices import follows_its_data, is_eager
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import rounded_up
+from jaxmix.data.given import Given
 from jaxmix.data.mesh import first_true
 from jaxmix.data.rows import Data, read_for
 from jaxmix.distribution.density import from_joint, likeliest, log_total, shares, total
+from jaxmix.distribution.responses import draw_responses
 from jaxmix.distribution.spares import room_for, with_spares
 from jaxmix.families.abilities import slicing
+from jaxmix.families.regression.gated import Gated, level
 from jaxmix.mixture import Mixture, check_mixture
 
 
@@ -25,10 +28,11 @@ def log_prob(mixture: Mixture, x: Any) -> Array:
 
     Args:
         mixture: The distribution.
-        x: Rows (n,) or (n, d), or `Intervals`. NaN cells are integrated out.
+        x: Rows (n,) or (n, d), `Intervals` or a `Given`. NaN cells are integrated out.
 
     Returns:
-        An array (n,). It is -inf at a finite row outside every component's support.
+        An array (n,). It is -inf at a finite row outside every component's support. Rows in
+        groups have no density apart, so each group gets one entry, in the order of their labels.
 
     Example:
         >>> mixture = jm.Mixture.create(jm.Poisson(), [0.5, 0.5], rate=[0, 2])
@@ -73,7 +77,8 @@ def responsibilities(mixture: Mixture, x: Any) -> Array:
 
 def checked_responsibilities(mixture: Mixture, x: Any) -> Any:
     """`responsibilities`, left in NumPy if that is where they were worked out."""
-    resp = from_joint(shares, *read_for(mixture, x))
+    mixture, data = read_for(mixture, x)
+    resp = data.for_each_row(from_joint(shares, mixture, data))
     if not is_traced(resp):
         refuse_impossible_rows(resp[:, 0] != resp[:, 0])
     return resp
@@ -102,15 +107,17 @@ def predict(mixture: Mixture, x: Any, rule: str = "posterior") -> Array:
     mixture, data = read_for(mixture, x)
     if rule == "density":
         mixture = mixture.replace(weights=namespace(mixture).sign(mixture.weights))
-    labels = from_joint(likeliest, mixture, data)
+        if isinstance(mixture.family, Gated):
+            mixture = mixture.replace(params=level(mixture.params))
+    labels = data.for_each_row(from_joint(likeliest, mixture, data))
     if not is_traced(labels):
         refuse_impossible_rows(labels < 0)
     return placed(labels)
 
 
 @follows_its_data
-def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
-    """Draw n rows, in random order.
+def sample(key: Array, mixture: Mixture, n: int | Given) -> tuple[Array, Array]:
+    """Draw n rows, in random order. In place of n, `Given(None, x, ...)` draws y for its rows.
 
     Returns:
         The rows (n,) or (n, d), and the component (n,) that each came from.
@@ -122,6 +129,8 @@ def sample(key: Array, mixture: Mixture, n: int) -> tuple[Array, Array]:
         ((100,), (100,))
     """
     check_mixture(mixture)
+    if isinstance(n, Given):
+        return draw_responses(as_key(key), mixture, n)
     key, n = as_key(key), whole_number(n, "n", 0)
     # Draws are made for a whole bucket, traced or not, so that both give the same rows.
     size, bare = rounded_up(n), Mixture(mixture.family, mixture.weights, mixture.params)
@@ -137,7 +146,7 @@ def name_impossible_row(mixture: Mixture, data: Data, is_part: bool = False) -> 
     """Raise `ValueError` if a concrete result is not finite because of some rows, but not all."""
     density = from_joint(log_total, Mixture(data.family, mixture.weights, mixture.params), data)
     if is_part or (density > -np.inf).any():
-        refuse_impossible_rows((density == -np.inf) & (data.rows.weight > 0))
+        refuse_impossible_rows(data.for_each_row((density == -np.inf) & (data.rows.weight > 0)))
 
 
 def refuse_impossible_rows(impossible: Array) -> None:

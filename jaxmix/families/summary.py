@@ -13,6 +13,7 @@ from jaxmix.families.combinators.heterogeneous import Heterogeneous
 from jaxmix.families.combinators.independent import Independent
 from jaxmix.families.discrete.bernoulli import Bernoulli
 from jaxmix.families.discrete.categorical import Categorical
+from jaxmix.families.regression import gated, names
 
 Names = Sequence[str] | None
 Categories = Sequence[Names] | None  # for each column
@@ -21,11 +22,36 @@ Categories = Sequence[Names] | None  # for each column
 def components(
     family: Family, weights: Any, params: Tree, columns: Names, categories: Categories = None
 ) -> str:
-    """One line for each component."""
-    own = _fields(family, params, columns, categories)
+    """One line for each component, or with covariates one column."""
+    own = _with_covariates(family, params, columns, categories)
     fields = dict([("weight", list(np.asarray(weights))), *own])
     rows = [[k, *values] for k, values in enumerate(zip(*fields.values(), strict=True))]
+    if any(names.widths(family, params)):  # as in a table of coefficients, each has a line
+        width = max(map(len, fields))
+        lines = [[name.ljust(width), *values] for name, values in fields.items()]
+        return table(["", *map(str, range(len(rows)))], lines)
     return table(["", *fields], rows)
+
+
+def _with_covariates(family: Family, params: Tree, columns: Names, categories: Categories) -> list:
+    """The fields, with each coefficient under the name of its covariate."""
+    if not any(names.widths(family, params)):
+        return _fields(family, params, columns, categories)
+    y, x, gate = names.by_field(family, params, columns, categories).values()
+    gates = []
+    if isinstance(family, gated.Gated):
+        family, (params, own) = family.family, gated.split(params)
+        gates = [("gate_intercept", list(np.asarray(own.gate_intercept)))]
+        gates += _each_column("gate_coef", own.gate_coef, gate.labels)
+    fields = _fields(family, params, y.columns if y.named else None, y.categories)
+    labels = {f"coef[{j}]": f"coef[{label}]" for j, label in enumerate(x.labels)}
+    if len(set(labels.values())) < len(labels):
+        return fields + gates
+    return [(labels.get(name, name), cells) for name, cells in fields] + gates
+
+
+def _each_column(name: str, value: Any, labels: Sequence[Any]) -> list[tuple[str, list]]:
+    return [(f"{name}[{a}]", list(b)) for a, b in zip(labels, np.asarray(value).T, strict=True)]
 
 
 def _fields(
@@ -42,6 +68,9 @@ def _fields(
             value = np.diagonal(value, axis1=1, axis2=2)
         if value.ndim == 1:
             fields.append((name, list(value)))
+            continue
+        if name == "coef" and any(names.widths(family, params)):  # none of these is cut
+            fields += _each_column(name, value, range(value.shape[1]))
             continue
         name = "variance" if name == "cov" else name
         named = columns is not None and len(columns) == value.shape[1] and bool(family.row_ndim)
@@ -68,10 +97,10 @@ def _fields_of_categories(
     probs = probs.reshape(len(probs), -1, len(values))
     fields = []
     for j in range(min(probs.shape[1], MOST_ENTRIES)):
-        names: dict[float, str] = dict(enumerate(categories[j] or () if categories else ()))
+        texts: dict[float, str] = dict(enumerate(categories[j] or () if categories else ()))
         field = f"{columns[j] if columns else j}.{name}" if shared else name
         for value, cells in zip(values[:MOST_ENTRIES], probs[:, j].T, strict=False):
-            fields.append((f"{field}[{names.get(value, value)}]", list(cells)))
+            fields.append((f"{field}[{texts.get(value, value)}]", list(cells)))
         if len(values) > MOST_ENTRIES:
             fields.append((f"{field}[...]", ["..."] * len(probs)))
     return fields + [("...", ["..."] * len(probs))] * (probs.shape[1] > MOST_ENTRIES)
@@ -82,10 +111,10 @@ def _fields_of_parts(family: Family, params: tuple, columns: Names, categories: 
     family = composite_in(family)
     parts = list(zip(family.families, params, strict=True))
     if not isinstance(family, Heterogeneous):
-        names = columns or range(len(parts))
+        labels = columns or range(len(parts))
         return [
             (f"{column}.{name}", cells)
-            for j, (column, (part, own)) in enumerate(zip(names, parts, strict=True))
+            for j, (column, (part, own)) in enumerate(zip(labels, parts, strict=True))
             for name, cells in _fields(part, own, None, categories and categories[j : j + 1])
         ]
     merged: dict[str, list] = {}

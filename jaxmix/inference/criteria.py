@@ -17,6 +17,8 @@ from jaxmix.families.abilities import freedom, widening
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import owners
+from jaxmix.families.regression.gated import Gated
+from jaxmix.families.regression.names import placed_family
 from jaxmix.mixture import Mixture, check_mixture
 
 
@@ -35,7 +37,7 @@ def n_parameters(mixture: Mixture) -> Any:
         4
     """
     check_mixture(mixture)
-    tangents = _tangent.sized(None).eval_shape(mixture.family, mixture.params)
+    tangents = _tangent.sized(None).eval_shape(placed_family(mixture), mixture.params)
     if is_traced(mixture):
         return _count(mixture, tangents, jnp).round().astype(int)
     with jax.ensure_compile_time_eval():
@@ -61,6 +63,8 @@ def aic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
 @follows_its_data
 def bic(mixture: Mixture, x: Any, *, sample_weight: Any = None) -> Array:
     """The Bayesian criterion, p log n - 2 log L, where n is the total sample weight.
+
+    If the rows are in groups, n is the number of groups.
 
     mclust reports its negative. The arguments are those of `aic`.
 
@@ -154,12 +158,16 @@ def _count(mixture: Mixture, tangents: Tree, xp: Any) -> Any:
     held = freedom.fixed(family, params if xp is jnp else jax.device_get(params))
     free_weights = live if fixed is None else live & xp.isnan(xp.asarray(fixed))
     count = xp.maximum(free_weights.sum() - 1.0, 0)
+    if isinstance(family, Gated):  # its weights only report what the gate does
+        count, live = 0.0, xp.ones_like(live)
 
     structure: Any
     held, structure = jax.tree.flatten(held)
     tangents = structure.flatten_up_to(tangents)
     spans = owners(family, params, range(len(live)))
     for values, tangent, span in zip(held, tangents, spans, strict=True):
+        if not values.size:
+            continue
         own = live[span.start : span.stop]
         free = own * xp.isnan(xp.asarray(values)).reshape(len(own), -1).mean(1)
         for part in jax.tree.leaves(tangent):

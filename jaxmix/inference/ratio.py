@@ -13,20 +13,25 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmix.core.arguments import refuse_traced, whole_number
+from jaxmix.core.arguments import as_key, refuse_traced, whole_number
 from jaxmix.core.arrays import eps
 from jaxmix.core.devices import follows_its_data
+from jaxmix.data.covariates import layout_of
 from jaxmix.data.frequencies import as_histogram, frequencies, refuse_too_little
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.known import single_rows
 from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, read
 from jaxmix.data.table import Rows
 from jaxmix.distribution.evaluate import sample
+from jaxmix.distribution.responses import draw_rows
 from jaxmix.em.batch import solve_each
 from jaxmix.em.problem import Job
 from jaxmix.em.request import MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled
 from jaxmix.families.base import Family
+from jaxmix.families.regression.adapters import in_groups
+from jaxmix.mixture import Mixture
 from jaxmix.numerics.draws import fold
 from jaxmix.status import Status, warn
 
@@ -87,7 +92,7 @@ def likelihood_ratio_test(
 
     Args:
         family: The kind of component. It must have a sampler and take any number of components.
-        x: Complete rows (n,) or (n, d).
+        x: Complete rows (n,) or (n, d). Of a `Given`, only the responses are drawn anew.
         k: The number of components under the null hypothesis.
         n_boot: The number of simulated datasets. `p_value` is at least 1 / (n_boot + 1).
         key: The PRNG key for the simulations and the starts.
@@ -124,7 +129,7 @@ def likelihood_ratio_test(
 
     def jobs() -> Iterator[Job]:
         for replicate in range(n_boot):
-            drawn = np.asarray(sample(fold(request.seed, replicate), null.mixture, n)[0])
+            drawn = _simulated(as_key(fold(request.seed, replicate)), null.mixture, data, n)
             simulated = data._replace(rows=Rows(drawn, np.ones(n, drawn.dtype)), spread=None)
             yield from pair(as_histogram(simulated))
 
@@ -156,10 +161,30 @@ def _read(family: Family, x: Any, sample_weight: Any, k: int) -> tuple[Data, int
     refuse_too_little(data, k + 1)
     if data.form.kind and np.isnan(np.asarray(data.rows.x)[np.asarray(data.rows.weight) > 0]).any():
         raise ValueError("missing cells cannot be simulated: drop their rows, or use jm.bic")
+    if (
+        data.groups is not None
+        and not np.isin(single_rows(data.family, data.rows)[1].weight, (0, 1)).all()
+    ):
+        raise ValueError(
+            "in groups, each row is drawn apart: repeat rows in place of sample_weight"
+        )
     n = int(frequencies("likelihood_ratio_test", data).sum())
     if n > len(data.rows.x) and n * data.rows.x[0].size > _MOST_CELLS:
         raise ValueError(f"sample_weight stands for {n} rows, too many to simulate: use jm.bic")
     return as_histogram(data), n
+
+
+def _simulated(key: Array, null: Mixture, data: Data, n: int) -> np.ndarray:
+    """The n rows of a dataset like this one."""
+    if (layout := layout_of(data.form)) is None:
+        return np.asarray(sample(key, null, n)[0])
+    x = np.repeat(np.asarray(data.rows.x), np.asarray(data.rows.weight).astype(np.intp), 0)
+    slots = max(layout.slots, 1)
+    members = x.reshape(n * slots, -1)  # a view
+    single = null.replace(family=in_groups(null.family, 0))
+    y = draw_rows(key, single, members[:, : layout.width], np.arange(n * slots) // slots)[0]
+    members[:, : layout.y] = np.asarray(y).reshape(n * slots, -1)
+    return x
 
 
 def _statistic(null: Fit, alternative: Fit, n: int) -> float:

@@ -21,7 +21,7 @@ from jaxmix.em.batch import solve_each, stacked
 from jaxmix.em.problem import Job
 from jaxmix.em.request import MAX_ITER, Request
 from jaxmix.em.result import Fit, tally
-from jaxmix.families.abilities import starting
+from jaxmix.families.abilities import conditioning, starting
 from jaxmix.families.continuous.von_mises import Angle
 from jaxmix.inference.errors import PerParameter
 from jaxmix.mixture import Mixture
@@ -99,7 +99,8 @@ def bootstrap(
 
     Args:
         mixture: A fit's mixture.
-        x: The rows that it was fitted to. They may have NaN, or be `Intervals`.
+        x: The rows that it was fitted to. They may have NaN, or be `Intervals` or a `Given`.
+            Groups are drawn whole.
         n_boot: The number of replicates.
         key: The PRNG key for the draws.
         sample_weight: Whole frequencies (n,). A replicate draws as many rows as they add up to.
@@ -152,6 +153,7 @@ def _matched(fit: Fit, original: Mixture, rows: Rows, data: Data) -> Tree:
         overlap = np.asarray(_overlap(original, fit.mixture, rows, data.spread))
         order = linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
         weights, params = take((weights, params), order)
+        params = conditioning.reordered(family, params)
     return weights, jax.tree.map(_unwound, family.supports, params, original.params)
 
 

@@ -8,8 +8,9 @@ from jaxmix.core.extras import require
 
 require("matplotlib", extra="plot")
 
+from jaxmix.plot.curves import regression  # noqa: E402
 from jaxmix.plot.densities import density  # noqa: E402
 from jaxmix.plot.diagnostics import history, quantiles, selection  # noqa: E402
 from jaxmix.plot.scatter import clusters  # noqa: E402
 
-__all__ = ["clusters", "density", "history", "quantiles", "selection"]
+__all__ = ["clusters", "density", "history", "quantiles", "regression", "selection"]

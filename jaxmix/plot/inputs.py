@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmix.data.given import Given
 from jaxmix.data.kinds import Intervals
 from jaxmix.data.rows import named_after, read
 from jaxmix.distribution.describe import column_index, marginal
@@ -33,6 +34,8 @@ def observed(mixture: Mixture, x: Any, sample_weight: Any) -> tuple[Mixture, Any
     """The mixture, named after a frame's columns if need be, and the rows (n, d) that count."""
     if isinstance(x, Intervals):
         raise TypeError("Intervals have no points to draw: plot the mixture without x")
+    if isinstance(x, Given):
+        raise TypeError("the rows of a Given are drawn by plot.regression")
     data = read(mixture.family, x, sample_weight, like=mixture, in_support=False, warns=False)
     values, weight = np.asarray(data.rows.x), np.asarray(data.rows.weight, np.float64)
     named = named_after(mixture, data)

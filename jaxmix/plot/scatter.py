@@ -93,12 +93,11 @@ def _moments(mixture: Mixture) -> dict[int, tuple[np.ndarray, np.ndarray]]:
 
 
 def _draw_pair(ax: Axes, points: list[np.ndarray], moments: dict, pair: list[int]) -> None:
-    n = sum(map(len, points))
-    look = {"markersize": np.clip(14 / max(n, 1) ** 0.22, 1, 5), "rasterized": n > 5000}
+    look = style.dots(sum(map(len, points)))
     for k, own in enumerate(points):
         colour = style.line(k)["color"]
         label = None if moments or not len(own) else f"component {k}"
-        ax.plot(*own.T, style.marker(k), color=colour, alpha=0.55, mew=0, label=label, **look)
+        ax.plot(*own.T, style.marker(k), color=colour, label=label, **look)
     for k, (mean, cov) in moments.items():
         mean, cov = mean[pair], cov[np.ix_(pair, pair)]
         outline = _ellipse(mean, cov) if np.isfinite(cov).all() else np.empty((2, 0))

@@ -24,6 +24,12 @@ def marker(k: int) -> str:
     return _MARKERS[k % len(_MARKERS)]
 
 
+def dots(n: int) -> dict[str, Any]:
+    """The look of each of n rows."""
+    size = min(max(14 / max(n, 1) ** 0.22, 1), 5)
+    return {"markersize": size, "rasterized": n > 5000, "alpha": 0.55, "mew": 0}
+
+
 def axes(ax: Axes | None) -> Axes:
     """The caller's axes, or those of a new figure."""
     return new_axes(1, (6.4, 4))[0, 0] if ax is None else ax

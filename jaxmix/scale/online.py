@@ -19,7 +19,10 @@ from jaxmix.core.arrays import Tree, as_float_type, choose, is_traced, ratio, ze
 from jaxmix.core.devices import follows_its_data
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import bucketed, to_blocks, without_garbage
+from jaxmix.data.covariates import layout_of
+from jaxmix.data.given import Given
 from jaxmix.data.kinds import Kind, Missing
+from jaxmix.data.known import refuse_groups
 from jaxmix.data.mesh import Spread, add_shards, on_shards
 from jaxmix.data.rows import faults, named_after, read_for
 from jaxmix.data.table import Form, Rows
@@ -30,6 +33,7 @@ from jaxmix.families.base import Family
 from jaxmix.mixture import Mixture, check_mixture
 
 _LONGEST_STEP = 0.25  # in one row's Fisher metric: about a quarter of a standard deviation
+_GAPS = " and missing responses"
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +57,7 @@ class OnlineState:
     collapsed: Array
     _average: Tree = field(repr=False)  # the running counts (K,) and statistics
     _kind: str = field(repr=False, metadata={"static": True})  # of the rows behind them
+    _given: Family | None = field(default=None, repr=False)  # whose origin they are centred on
 
 
 @follows_its_data
@@ -63,7 +68,8 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
         mixture: The starting point, such as a fit to the first rows.
         x: Rows whose statistics start the running average, such as those it was fitted to. Without
             them the first batch stands alone, whatever its step. They also set the float type and
-            the kind of batch to come: pass `Missing(x)` if any may have NaN, or `Intervals`.
+            the kind of batch to come: pass `Missing(x)` if any may have NaN, or `Intervals`,
+            or a `Given`.
         sample_weight: Their frequencies (n,).
 
     Example:
@@ -77,8 +83,11 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
             raise TypeError("sample_weight needs the rows x that it belongs to")
         return _blank(mixture, mixture.family, _kind(Form()), 0)
     working, data = read_for(mixture, x, sample_weight, fitting=True, warns=False)
+    refuse_groups(data, "batches")
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
-    state = _blank(mixture, working.family, _kind(data.form), sum(data.form.widths))
+    cells = data.rows.width if data.form.widths else 0
+    state = _blank(mixture, working.family, _kind(data.form), cells)
+    state = dataclasses.replace(state, _given=working.family if layout_of(data.form) else None)
     primed = _update(state, working.family, bucketed(data), 1.0, data.spread, move=False)
     return _unless_rejected(state, primed)
 
@@ -115,18 +124,24 @@ def online_update(
         raise ValueError(f"step_size must be a number above 0 and at most 1, not {step_size!r}")
     if state._kind == "missing cells" and not isinstance(x, Kind):
         x = Missing(x)
+    elif state._kind.endswith(_GAPS) and isinstance(x, Given) and not isinstance(x.y, Missing):
+        x = dataclasses.replace(x, y=Missing(x.y))
     working, data = read_for(state.mixture, x, sample_weight, fitting=True, warns=False)
+    refuse_groups(data, "batches")
     if (kind := _kind(data.form)) != state._kind:
         raise ValueError(
             f"x has {kind}, but the state is for {state._kind}: give online_init rows of the kind "
             "to come, as jm.Missing(x) if any batch may have NaN"
         )
     state = dataclasses.replace(state, mixture=named_after(state.mixture, data))
-    new = _update(state, working.family, bucketed(data), step_size, data.spread, move=True)
+    family = state._given or working.family
+    new = _update(state, family, bucketed(data), step_size, data.spread, move=True)
     return _unless_rejected(state, new)
 
 
 def _kind(form: Form) -> str:
+    if layout := layout_of(form):
+        return f"Given's {layout.described}" + _GAPS * layout.missing
     usual: dict[Any, str] = {None: "complete rows", Missing: "missing cells"}
     return usual.get(form.kind) or getattr(form.kind, "__name__", "").lower()
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmix.core.arguments import refuse_traced
+from jaxmix.data.known import refuse_groups
 from jaxmix.data.table import to_table
 
 
@@ -18,7 +19,8 @@ def shard_rows(x: Any, mesh: Mesh | None = None, *, sample_weight: Any = None) -
     may differ, and no row leaves its process except one that pads a process that has none.
 
     Args:
-        x: Rows (n,) or (n, d), or `Intervals`. A frame loses its column names.
+        x: Rows (n,) or (n, d), `Intervals`, or a `Given` with no groups. A frame loses its
+            column names.
         mesh: The rows are split along all its axes. By default the mesh that `jax.set_mesh` set,
             or else one axis over every device.
         sample_weight: The rows' frequencies (n,).
@@ -38,6 +40,7 @@ def shard_rows(x: Any, mesh: Mesh | None = None, *, sample_weight: Any = None) -
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     table = to_table(x, sample_weight)
+    refuse_groups(table, "shards")
     if table.categories:
         raise TypeError("sharded arrays cannot keep text categories: pass their codes instead")
     values, weight, _ = jax.device_get(table.rows)

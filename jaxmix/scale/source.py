@@ -17,10 +17,12 @@ from jaxmix.core.flow import with_settings
 from jaxmix.data.categories import Census, recoded, refuse_text
 from jaxmix.data.convert import numbering
 from jaxmix.data.kinds import Missing
+from jaxmix.data.known import refuse_groups
 from jaxmix.data.rows import suited
 from jaxmix.data.table import Rows, Table, to_table
 from jaxmix.data.text import Categories
 from jaxmix.families.base import Family
+from jaxmix.families.regression.adapters import fields_read
 from jaxmix.mixture import Mixture
 
 T = TypeVar("T")
@@ -55,13 +57,17 @@ class Source:
     def settle(self, family: Family, like: Mixture | None) -> Family:
         """The family with every size known. One of categories takes a pass to find them all."""
         census = Census(family, like)
-        if not census.concerned:
+        if fields_read(family):  # a start names its indicators, and not the columns they come from
+            self.columns = None
+        elif not census.concerned:
             self.refusing = family
             return family
         with contextlib.closing(self._tables()) as tables:
             for number, table in tables:
                 with naming(f"batch {number}"):
                     census.add(suited(family, table, like))
+                if not (census.concerned or table.categories):  # its covariates are all numbers
+                    break
         if not census.seen:
             raise ValueError("batches() yielded no rows")
         family, self.categories = census.settle()
@@ -100,6 +106,7 @@ class Source:
         x, weight = given if isinstance(given, tuple) else (given, None)
         x = x.x if isinstance(x, Missing) else x  # the first pass finds any NaN
         table = to_table(x, weight, None, self.ends)
+        refuse_groups(table, "batches")
         if len(table.rows.weight):
             if self.labelled and table.disagrees_with(self.columns):
                 own, other = (

@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxmix.core.arguments import naming
 from jaxmix.core.arrays import as_float_type
+from jaxmix.data.collinear import Collinearity
+from jaxmix.data.covariates import layout_of
 from jaxmix.data.frequencies import refuse_too_few
+from jaxmix.data.known import working_family
 from jaxmix.data.outline import outline_of_batches
 from jaxmix.data.resolution import add_to_profile, floor_from
 from jaxmix.data.rows import Data, checked
@@ -91,11 +94,13 @@ def survey(
     family: Family, source: Source, k: int, start: Mixture | None, random: np.random.Generator
 ) -> Survey:
     """Read the stream once. Raise, naming the batch, for anything that `fit` would refuse."""
-    reservoir, checksum, total = None, Checksum(), 0.0
+    reservoir, checksum, total, collinearity = None, Checksum(), 0.0, Collinearity()
     dtype, unseen, working, profile = np.dtype(np.float32), np.True_, None, None
     with read_ahead(_checked(family, source, start)) as batches:
         for data in batches:
-            rows, working = data.rows, data if data.form.kind or working is None else working
+            rows, working = data.rows, max(working or data, data, key=_generality)
+            if layout := layout_of(data.form):
+                collinearity.add(rows.x, layout)
             if reservoir is None:
                 size = _UNSEARCHED if start else _SAMPLES * sample_size(k, rows.width)
                 reservoir = Reservoir(size, random)
@@ -111,12 +116,22 @@ def survey(
     for j in np.flatnonzero(unseen).tolist():
         name = source.columns[j] if source.columns else j
         raise ValueError(f"column {name!r} of x has no value in any batch: drop it")
-    family = working.form.kind.adapt(family, working.form.widths) if working.form.kind else family
-    names = source.columns, source.categories
-    sample = Data(as_float_type(family, dtype), reservoir.rows(dtype), working.form, None, *names)
+    sample, form = working._replace(rows=reservoir.rows(dtype)), working.form
+    if layout_of(form):
+        collinearity.refuse(sample)
+        family = working_family(family, sample, start)
+    else:
+        family = form.kind.adapt(family, form.widths) if form.kind else family
+        sample = sample._replace(columns=source.columns, categories=source.categories)
+    sample = sample._replace(family=as_float_type(family, dtype))
     return Survey(
         sample, n_rows, checksum, profile and floor_from(sample.family, profile, sample.rows)
     )
+
+
+def _generality(data: Data) -> tuple[bool, bool]:
+    """A form that allows for missing cells serves the batches without any too."""
+    return bool(data.form.kind), getattr(data.form.widths, "missing", False)
 
 
 def _checked(family: Family, source: Source, start: Mixture | None) -> Generator[Data, None, None]:
@@ -124,9 +139,12 @@ def _checked(family: Family, source: Source, start: Mixture | None) -> Generator
     first = None
     for number, table in source.batches():
         with naming(f"batch {number}"):
-            data = checked(family, table._replace(categories=source.categories), like=start)
+            coded = table if layout_of(table.form) else table._replace(categories=source.categories)
+            data = checked(family, coded, like=start)
             kind = table.form.kind
             form = kind.__name__ if kind else f"rows of width {data.rows.width}"
+            if layout := layout_of(table.form):
+                form += f" with {layout.described}"
             if form != (first := first or form):
                 raise ValueError(f"it has {form}, but earlier batches have {first}")
         if data.rows.weight.any():

@@ -36,6 +36,8 @@ class Composite(Family):
             raise TypeError(f"{type(self).__name__} needs at least one family")
         for family in families:
             check_family(family)
+            if hasattr(family, "log_weights"):
+                raise TypeError(f"{family} sets all the weights, so it must be outermost")
         self._set(families=families)
 
     def __repr__(self) -> str:
@@ -99,8 +101,10 @@ def owners(family: Family, params: Tree, components: range) -> list[range]:
     if not isinstance(params, tuple):
         return [components] * len(jax.tree.leaves(params))
     composite = composite_in(family)
-    parts = zip(composite.families, params, composite.spans, strict=True)
-    return [own for part, entry, span in parts for own in owners(part, entry, components[span])]
+    parts = zip(composite.families, params, composite.spans, strict=False)
+    inside = [own for part, entry, span in parts for own in owners(part, entry, components[span])]
+    # Any further entry belongs to a wrapper, and so to every component.
+    return inside + [components] * len(jax.tree.leaves(params[len(composite.families) :]))
 
 
 def _as_keywords(given: Any) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Families for the rows of a `Given`: regressions, gates and groups."""
