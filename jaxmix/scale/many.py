@@ -49,8 +49,8 @@ def fit_many(
     budget of passes, then regroups those that need more. The other arguments are `fit`'s.
 
     Args:
-        datasets: A stack (m, n, ...), `Intervals` of two stacks, or a sequence of datasets of any
-            lengths.
+        datasets: A stack (m, n, ...), `Intervals` or a `Given` of stacks, or a sequence of datasets
+            of any lengths.
         key: The PRNG key, which every dataset gets.
         init: As in `fit`, or a `Mixture` with a leading axis that gives each dataset its own start.
         sample_weight: One array, or None, for each dataset.
@@ -93,7 +93,8 @@ def _listed(stack: Any, name: str) -> list[Any]:
         return _listed(stack.x, name)
     if isinstance(stack, Kind):
         m = len(_listed(*next((own, name) for name, own in vars(stack).items())))
-        return list(map(type(stack), *(_each(own, m, name) for name, own in vars(stack).items())))
+        fields = {name: _each(own, m, name) for name, own in vars(stack).items()}
+        return [type(stack)(**{name: own[i] for name, own in fields.items()}) for i in range(m)]
     keyed = isinstance(stack, Mapping) or (is_frame(stack) and hasattr(stack, "columns"))
     if keyed or not isinstance(stack, Iterable):
         raise TypeError(

@@ -137,6 +137,8 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
 
     def _covariates(self, X: Any, reset: bool, least: int = 1) -> Any:
         """X as it is if it is a frame, and else as floats. Its columns are recorded, or checked."""
+        if is_frame(X):
+            validate_data(self, X, reset=reset, skip_check_array=True)
         values = check_array(
             to_cells(X, "X").values if is_frame(X) else X,
             dtype=[np.float64, np.float32],
@@ -144,9 +146,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
             estimator=self,
             input_name="X",
         )
-        X = X if is_frame(X) else values
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return X
+        return X if is_frame(X) else validate_data(self, values, reset=reset, skip_check_array=True)
 
     def _responses(self, y: Any) -> np.ndarray:
         if y is None:

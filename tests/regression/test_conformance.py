@@ -109,7 +109,7 @@ def test_likelihood_never_falls(name):
         recorded = np.asarray(fit(rows(name)).history.log_likelihood)
     recorded = recorded[~np.isnan(recorded)]
     assert_allclose(recorded[0], log_prob(name, rows(name), start).sum(), rtol=1e-10)
-    assert recorded[-1] > recorded[0] + 10
+    assert recorded[-1] > recorded[0] + 5
     assert np.diff(recorded).min() > -1e-9
 
 

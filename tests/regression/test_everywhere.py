@@ -127,7 +127,8 @@ assert len(sharded.x.sharding.device_set) == 4
 whole, fit = jm.fit(family, given, 2), jm.fit(family, sharded, 2, sample_weight=weight)
 np.testing.assert_allclose(fit.log_likelihood, whole.log_likelihood, atol=1e-5)
 means = jm.predict_mean(whole.mixture, sharded.x, gate=sharded.gate)
-np.testing.assert_allclose(np.asarray(means)[:250], jm.predict_mean(whole.mixture, given.x, gate=given.gate))
+expected = jm.predict_mean(whole.mixture, given.x, gate=given.gate)
+np.testing.assert_allclose(np.asarray(means)[:250], expected)
 errors = jm.standard_errors(whole.mixture, sharded, sample_weight=weight)
 np.testing.assert_allclose(errors.weights, jm.standard_errors(whole.mixture, given).weights)
 """

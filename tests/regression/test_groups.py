@@ -53,7 +53,7 @@ def test_a_sample_weight_is_a_rows_frequency_in_its_group():
 
 def test_one_labelled_row_labels_its_group():
     labels, expected = np.full(len(Y), -1), joint([0.6, 0.4], [2, 7])
-    labels[np.flatnonzero(CODES == np.bincount(CODES).argmax())[2]] = 1
+    labels[np.flatnonzero(np.bincount(CODES).argmax() == CODES)[2]] = 1
     expected[np.bincount(CODES).argmax(), 0] = -np.inf
     assert_allclose(jm.log_likelihood(START, GIVEN, labels=labels), logsumexp(expected, 1).sum())
 
