@@ -102,7 +102,7 @@ def survey(
             if layout := layout_of(data.form):
                 collinearity.add(rows.x, layout)
             if reservoir is None:
-                size = _UNSEARCHED if start else _SAMPLES * sample_size(k, rows.width)
+                size = _UNSEARCHED if start else _SAMPLES * sample_size(family, k, rows.width)
                 reservoir = Reservoir(size, random)
             reservoir.add(rows)
             profile = None if family.discrete else add_to_profile(profile, data.family, rows)
