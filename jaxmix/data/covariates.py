@@ -67,7 +67,7 @@ class Levels:
         for j, own in list(enumerate(table.categories or ()))[layout.y :]:
             if own:
                 if is_traced(x):
-                    raise TypeError("under jit or vmap, covariates must be numbers and not text")
+                    raise TypeError("traced rows cannot have text: pass indicator columns instead")
                 codes = np.asarray(x)[:, j]
                 codes = codes if is_traced(weight) else codes[np.asarray(weight) > 0]
                 self.orders.setdefault(j, []).append(own)

@@ -17,12 +17,14 @@ from jaxmix.data.text import column_label
 from jaxmix.families.abilities import conditioning
 from jaxmix.families.base import Family
 from jaxmix.families.regression.adapters import centred, fields_read
+from jaxmix.families.regression.fitting import Regressed
 from jaxmix.families.regression.layout import FIELDS, Layout
 from jaxmix.families.regression.names import names_in, widths, with_places
 from jaxmix.mixture import Mixture
 from jaxmix.supports import counts
 
 _ENOUGH = 4096  # rows, to say roughly where the covariates lie
+_WILD, _ROUNDS = 6, 4  # sds, and how often to look for responses beyond them
 _READERS = {
     "x": "jm.Regression(family)",
     "gate": "jm.Gated(family)",
@@ -122,8 +124,19 @@ def _moments(part: Any, rows: Rows, spread: Spread | None) -> tuple[Any, Any]:
     """The mean and covariance of a part's points, each coordinate over the rows that have it."""
     xp, points = namespace(rows), part.points(rows.x.T)
     seen = xp.isfinite(points) & (rows.weight > 0)[None]
-    weight = xp.where(seen, rows.weight[None], 0)
-    total, sums = add_shards((weight.sum(1), (weight * xp.where(seen, points, 0)).sum(1)), spread)
-    mean = ratio(sums, total)
-    gap = xp.where(seen, points - mean[:, None], 0) * xp.sqrt(ratio(weight, total))
+    points, weight = xp.where(seen, points, 0), xp.where(seen, rows.weight[None], 0)
+
+    def centre(points: Any, weight: Any) -> tuple[Any, Any]:
+        total, sums = add_shards((weight.sum(1), (weight * points).sum(1)), spread)
+        mean = ratio(sums, total)
+        return mean, (points - mean[:, None]) * xp.sqrt(ratio(weight, total))
+
+    trust = xp.ones_like(weight[:1])
+    if isinstance(part, Regressed):  # a few wild responses must not decide the pooled line
+        for _ in range(_ROUNDS):
+            mean, gap = centre(points[-1:], weight[-1:] * trust)
+            sd = xp.sqrt(add_shards((gap * gap).sum(1), spread))
+            far = abs(points[-1:] - mean[:, None]) > _WILD * sd[:, None]
+            trust = xp.where(far & seen[-1:], 0, trust)
+    mean, gap = centre(points, weight * trust)
     return mean, add_shards(gap @ gap.T, spread)

@@ -93,6 +93,8 @@ def read_covariates(mixture: Mixture, given: Given, trials: int = 0) -> tuple[Mi
     if first is None:
         raise TypeError("this Given is empty, so it has no number of rows")
     shape = np.shape(first)[:1] if first is given.groups else to_cells(first).values.shape[:1]
+    if not shape:
+        raise ValueError("covariates must have an entry for each row: write [x] for a single one")
     width = slicing.width(mixture.family, mixture.params)
     ones = np.ones(shape + (width,) * bool(width), mixture.weights.dtype)
     if trials and given.trials is None and "trials" in fields_read(mixture.family):

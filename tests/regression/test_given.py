@@ -51,7 +51,7 @@ def test_new_rows_are_coded_as_the_fitted_ones_were(fitted, tmp_path):
         (FRAME.assign(soil="peat"), ValueError, "'soil' of x has the category 'peat'"),
         (FRAME[["rain", "soil"]], ValueError, "has the columns"),
         (FRAME.assign(soil=1), TypeError, "'soil' of x holds numbers"),
-        (DESIGN[:, :2], ValueError, "columns in x|holds numbers"),
+        (DESIGN[:, :1], ValueError, "takes 2 columns in x, not 1"),
         (
             FRAME.assign(soil=FRAME.soil.mask(FRAME.index == 4)),
             ValueError,
@@ -60,7 +60,7 @@ def test_new_rows_are_coded_as_the_fitted_ones_were(fitted, tmp_path):
     ],
 )
 def test_new_rows_must_have_the_fitted_columns(fitted, x, error, match):
-    with pytest.raises((error, TypeError) if x.shape == (N, 2) else error, match=match):
+    with pytest.raises(error, match=match):
         jm.predict_mean(fitted, x)
 
 
@@ -180,7 +180,7 @@ def test_bad_rows_and_columns_are_named(family, given, match):
         (lambda: jm.fit(LINES, jm.Given(jm.Intervals(Y, Y), DESIGN), 2), "cannot be Intervals"),
         (lambda: jm.Regression(jm.Weibull()), "takes a response of"),
         (lambda: jm.Regression(jm.Normal(), [0.5]), "by index or by name"),
-        (lambda: jm.sample(jax.random.key(0), LINE, 5), "without covariates"),
+        (lambda: jm.sample(jax.random.key(0), LINE, 5), "depend on covariates"),
         (lambda: jm.mean(LINE), "predict_mean"),
         (lambda: jm.predict_mean(LINE, FRAME.assign(sun=Y)), "holds text"),
     ],

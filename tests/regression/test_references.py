@@ -29,7 +29,7 @@ ANSWERS = {
     "centres-4": (*CENTRES, -155.753904, 8, [0.0994, 0.1797, 0.2396, 0.4813]),
     "gated": (jm.Gated(COUNTS), ARTICLES, -1565.996256, 10, [0.2275, 0.7725]),
 }
-USUAL = ("co2", "centres-3", "centres-4", "gated")
+USUAL = ("co2", "centres-4", "gated")
 
 
 @pytest.mark.parametrize("name", [n if n in USUAL else exhaustive(n) for n in ANSWERS])
@@ -48,6 +48,27 @@ def test_the_co2_lines_are_mixtools():
     assert_allclose(params.intercept, [8.678971, 1.415143], atol=1e-4)
     assert_allclose(params.coef[:, 0], [-0.023343, 0.676596], atol=1e-5)
     assert_allclose(params.sd, [2.049318, 0.809388], atol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_t_response_finds_crossing_lines_among_wild_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=500)
+    y = rng.choice([-2, 2], 500) * x + rng.normal(0, 0.3, 500)
+    y[:5] = 1e4, -300, 50, 80, 1e3
+    for seed in range(5):
+        fit = jm.fit(jm.Regression(jm.StudentT()), jm.Given(y, x), 2, key=jax.random.key(seed))
+        assert_allclose(np.sort(fit.mixture.params.coef[:, 0]), [-2, 2], atol=0.1)
+
+
+@pytest.mark.exhaustive
+def test_rows_on_a_grid_do_not_draw_a_component_onto_one_line():
+    rng = np.random.default_rng(0)
+    x = rng.integers(10, size=500)
+    y = np.round(np.where(rng.random(500) < 0.5, 2 * x + 1, 12 - x) + rng.normal(0, 1, 500))
+    fit = jm.fit(LINES, jm.Given(y, x), 4)
+    assert fit.status == jm.Status.CONVERGED
+    assert fit.mixture.params.sd.min() > 0.999 / np.sqrt(2 * np.pi)
 
 
 @pytest.mark.parametrize(("k", "p"), [exhaustive(2, 1), exhaustive(4, 1), exhaustive(3, 5)])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmix.core.arrays import Tree, namespace, ratio, take
 from jaxmix.families.abilities import checking
@@ -20,11 +20,13 @@ from jaxmix.families.abilities.widening import FEW_ROWS, TIED, Floor
 from jaxmix.families.params import Params
 from jaxmix.families.regression import solving
 from jaxmix.families.regression.layout import Layout, Origin
-from jaxmix.families.regression.links import NormalLink
+from jaxmix.families.regression.links import NormalLink, StudentLink
 from jaxmix.families.regression.regression import Regression
 from jaxmix.numerics import linalg
 
 _SPIKE = 100  # times the usual precision; a few rows line up so well only by chance
+_START_STEPS = 8
+_CAP = 0.8  # of the pooled variance, which on large data comes from a sample
 _BORROWED = 0.1  # rows of the pooled fit that each part of a partition starts with
 
 
@@ -44,6 +46,7 @@ class Regressed(Regression):
     origin: Any = None
 
     children = ("response", "origin")
+    has_bounds = True  # as between bounds, a gap along a steep line is no step unless it repeats
 
     # The derivation.
 
@@ -94,12 +97,16 @@ class Regressed(Regression):
         self, params: Params, stats: Sums, precision: Array, count: Array, held: Tree
     ) -> tuple[Array, Array, Array]:
         """The intercepts and slopes a Newton step on, and the components (K,) that lost some."""
-        curvature, gradient, coef, shared = stats.curvature, stats.gradient, params.coef, None
+        curvature, gradient, coef, shared = (
+            stats.curvature,
+            stats.gradient,
+            params.coef,
+            self._shared(),
+        )
         free = jnp.ones(gradient.shape, bool)
         if held is not None:
             free = ~jnp.column_stack([held.intercept, held.coef])
-        if self.shared:  # a start may break the tie; and components pool by their precision
-            shared = jnp.asarray(np.append(False, self.is_shared(self.layout.x)))
+        if shared is not None:  # a start may break the tie; and components pool by their precision
             coef = jnp.where(shared[None, 1:], coef[count.argmax()][None], coef)
             gradient -= (curvature[..., 1:] @ (coef - params.coef)[..., None])[..., 0]
             curvature, gradient = (
@@ -112,6 +119,9 @@ class Regressed(Regression):
             step *= share.min() if self.shared else share[:, None]
         coef = coef + step[:, 1:]
         return self.origin.moved(params.intercept, params.coef, coef, step[:, 0]), coef, lost
+
+    def _shared(self) -> Array | None:
+        return jnp.asarray(np.append(False, self.is_shared(self.layout.x))) if self.shared else None
 
     def _gain(self, params: Params, new: Params, stats: Sums) -> Array:
         """What a step s takes off a weighted sum of squares: 2 sᵀ g - sᵀ H s."""
@@ -131,25 +141,21 @@ class Regressed(Regression):
         return ((spare < 0.5) & (not self.response.tied)) | ((spare < FEW_ROWS) & narrow)
 
     def widen(self, params: Params, floor: Floor) -> tuple[Params, Array | bool]:
-        """The floor is on the whole variance of y, so that it binds a flat line on a tied value.
+        """On a grid, many rows can lie exactly on one line.
 
-        The gaps between values of y say nothing of the residuals about a steep line.
+        The floor stays under the variance about the pooled line, so one component never meets it.
         """
         link = self.link
-        if not isinstance(link, NormalLink) or self.layout.offset or self.response.tied:
+        if not isinstance(link, NormalLink):
             return params, False
-        scale, explained = getattr(params, link.scale), self._explained(params)
-        least = jnp.sqrt(jnp.fmax(floor.variance - explained, 0))
-        tied = scale**2 + explained < TIED * floor.variance
-        return params.replace(**{link.scale: jnp.maximum(scale, least)}), tied
+        least = jnp.minimum(floor.variance, _CAP * self._pooled_variance())
+        scale = getattr(params, link.scale)
+        wide = params.replace(**{link.scale: jnp.fmax(scale, jnp.sqrt(least))})
+        return wide, scale**2 < TIED * least
 
     def variances(self, params: Params) -> Array:
-        if not self.link.linear or self.layout.offset:
-            return jnp.full((1, 1), jnp.inf, params.intercept.dtype)
-        return (1 / self.link.precision(params) + self._explained(params))[:, None]
-
-    def _explained(self, params: Params) -> Array:
-        return abs(solving.quadratic(params.coef, self.origin.cov[None, :-1, :-1]))
+        known = 1 / self.link.precision(params)[:, None]
+        return known if self.link.linear else jnp.full_like(known, jnp.inf)
 
     def _size(self, params: Params) -> Array:
         """How large (K,) the terms of the predictor are, which sets its rounding."""
@@ -178,39 +184,59 @@ class Regressed(Regression):
     def embed(self, x: Array) -> Array:
         """The way that each row pulls on the pooled line, (1 + p, B).
 
-        Lines that cross pull its slope in opposite ways, wherever their rows lie.
+        Lines that cross pull its slope in opposite ways, wherever their rows lie. Large residuals
+        are tamed, or a few wild rows would get parts to themselves.
         """
         sd = jnp.sqrt(jnp.diagonal(self.origin.cov)[:-1])
         z = self._design(x)
         z = z.at[1:].set(ratio(x[self.layout.span("x")] - self.origin.mean[:-1, None], sd))
-        pull = self._off_pooled(x)[1][None] * z / jnp.sqrt((z * z).mean(0))[None]
+        gap = jnp.arcsinh(ratio(self._off_pooled(x)[1], jnp.sqrt(self._pooled_variance())))
+        pull = gap[None] * z / jnp.sqrt((z * z).mean(0))[None]
         return jnp.where(self.contains(x)[None], pull, jnp.nan)
 
     def start(self, x: Array, resp: Array) -> Params:
-        """Least squares on the linked response, shrunk a little towards the pooled line."""
-        (pooled, gap), z, count = self._off_pooled(x), self._design(x), resp.sum(1)
-        row = count.sum() / jnp.maximum(count.sum(), (resp.sum(0) > 0).sum())
-        curvature = _scatter(resp, z)
-        ridge = jnp.append(0, jnp.diagonal(self.origin.cov)[:-1]).astype(z.dtype)
-        ridge = linalg.from_diagonal(_BORROWED * jnp.minimum(count, row)[:, None] * ridge[None])
-        stats = Sums(curvature + ridge, (resp * gap[None]) @ z.T, None, ())
-        shared = (
-            jnp.asarray(np.append(False, self.is_shared(self.layout.x))) if self.shared else None
-        )
-        step = solving.solve_together(*stats[:3], jnp.ones(stats.gradient.shape, bool), shared).step
-        scatter = (resp * (gap[None] - step @ z) ** 2).sum(1)
-        variance = (scatter + row * (resp @ gap**2).sum() / count.sum()) / (count + row)
+        """Least squares on the linked response. With heavy tails, far rows then count less."""
+        (pooled, gap), z = self._off_pooled(x), self._design(x)
+
+        def redo(_: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance = ratio((gap[None] - line[0] @ z) ** 2, line[1])
+            return self._least_squares(z, gap, resp * 2 / (1 + distance))
+
+        line = self._least_squares(z, gap, resp)
+        if isinstance(self.link, StudentLink):
+            line = lax.fori_loop(0, _START_STEPS, redo, line)
+        step, variance = line
         coef = pooled[None] + step[:, 1:]
         level = self.origin.mean[-1] + pooled @ (self.origin.centre - self.origin.mean[:-1])
         intercept = level + step[:, 0] - coef @ self.origin.centre
         return Params(intercept=intercept, coef=coef, **self.link.start(variance))
 
+    def _least_squares(self, z: Array, gap: Array, resp: Array) -> tuple[Array, Array]:
+        """Each part's line through the pooled residuals, and its variance. Both borrow a little."""
+        count = resp.sum(1)
+        row = count.sum() / jnp.maximum(count.sum(), (resp.sum(0) > 0).sum())
+        ridge = jnp.diagonal(self.origin.cov)[:-1]
+        ridge = _BORROWED * jnp.minimum(count, row)[:, None] * jnp.pad(ridge, (1, 0))[None]
+        curvature, gradient = (
+            _scatter(resp, z) + linalg.from_diagonal(ridge),
+            (resp * gap[None]) @ z.T,
+        )
+        free = jnp.ones(gradient.shape, bool)
+        step = solving.solve_together(curvature, gradient, None, free, self._shared()).step
+        scatter = (resp * (gap[None] - step @ z) ** 2).sum(1)
+        return step, (scatter + row * (resp @ gap**2).sum() / count.sum()) / (count + row)
+
     def _off_pooled(self, x: Array) -> tuple[Array, Array]:
         """The slopes (p,) of one line through all the rows, and each row's residual (B,)."""
-        mean, cov = self.origin.mean, self.origin.cov
-        slopes = solving.solve(cov, cov[-1], None, jnp.arange(len(cov)) < self.layout.x).step[:-1]
-        gaps = self.points(x) - mean[:, None]
+        slopes, gaps = self._pooled(), self.points(x) - self.origin.mean[:, None]
         return slopes, gaps[-1] - slopes @ gaps[:-1]
+
+    def _pooled(self) -> Array:
+        cov = self.origin.cov
+        return solving.solve(cov, cov[-1], None, jnp.arange(len(cov)) < self.layout.x).step[:-1]
+
+    def _pooled_variance(self) -> Array:
+        return abs(self.origin.cov[-1, -1] - self._pooled() @ self.origin.cov[-1, :-1])
 
     def points(self, x: Any) -> Any:
         """What the origin describes, (p + 1, B): the covariates and the linked response."""

@@ -201,6 +201,9 @@ class Gating(Gated):
     def shortcut(self, params: Tree, weights: Array) -> None:
         return None
 
+    def row_keys(self, params: Tree, weights: Any, x: Any) -> None:
+        return None
+
     def _sums(self, params: Tree, x: Array, resp: Array) -> Sums:
         """Each 1 - wₖ is added up from the other weights, since it cancels where gates are sure."""
         w, z = jnp.exp(self.log_weights(params, None, x)), self.origin.design(self.points(x))

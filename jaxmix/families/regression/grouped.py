@@ -44,6 +44,9 @@ class Grouped(Wrapper):
     def shortcut(self, params: Tree, weights: Array) -> None:
         return None
 
+    def row_keys(self, params: Tree, weights: Any, x: Any) -> None:
+        return None
+
     def maximise(
         self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
     ) -> Update:

@@ -89,8 +89,8 @@ class Regression(Family):
 
     def lacks(self, ability: str) -> UndefinedError:
         return UndefinedError(
-            f"{self} has no {ability} without covariates: use jm.predict_mean, or give jm.sample "
-            "and jm.log_prob a jm.Given"
+            f"{self} has no {ability}. Its rows depend on covariates: use jm.predict_mean, or give "
+            "jm.sample and jm.log_prob a jm.Given"
         )
 
     def sharing(self, columns: Iterable[int]) -> "Regression":

@@ -38,8 +38,14 @@ class Response(Wrapper):
         )
 
     def shortcut(self, params: Tree, weights: Array) -> Shortcut | None:
-        inner = tuning.shortcut(self.family, params, weights)
-        return inner and inner._replace(expand=lambda x: inner.expand(self.seen(x)))
+        """The family's own, with no repair: that makes passes of its own, over whole rows."""
+        if (inner := tuning.shortcut(self.family, params, weights)) is None:
+            return None
+        repair = inner.repair and inner.repair._replace(redo=None)
+        return inner._replace(expand=lambda x: inner.expand(self.seen(x)), repair=repair)
+
+    def row_keys(self, params: Tree, weights: Any, x: Any) -> None:
+        return None
 
     def contains(self, x: Any) -> Any:
         return checking.contains(self.family, self.seen(x)) & self.layout.known(x)
@@ -168,6 +174,10 @@ class Assorted(Heterogeneous):
 
     def embed(self, x: Array) -> Array:
         return starting.embed(self.families[self.lead], x)
+
+    @property
+    def has_bounds(self) -> bool:
+        return widening.has_bounds(self.families[self.lead])
 
     def shear(self, params: Tree, sign: int) -> Tree:
         return tuple(conditioning.shear(f, own, sign) for f, _, own in self._parts(params))
