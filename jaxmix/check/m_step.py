@@ -23,6 +23,7 @@ from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart, refuse_too_many
 from jaxmix.distribution.density import block_responsibilities
 from jaxmix.em import starts
+from jaxmix.em.loop import log_prior
 from jaxmix.em.partitions import Cloud
 from jaxmix.em.request import component_count
 from jaxmix.em.steps import m_step, q_function
@@ -92,7 +93,8 @@ def check_m_step(
 
     Soft responsibilities are drawn and held fixed. L-BFGS then climbs Q in unconstrained
     coordinates, from a perturbed start, and shares only the log-density with the update. The check
-    is eager, and runs in float64 whatever the global setting. It takes up to 5,000 parameters.
+    is eager, and runs in float64 whatever the global setting. Under a prior, Q includes its
+    log-density. It takes up to 5,000 parameters.
 
     Args:
         family: The kind of component.
@@ -188,7 +190,8 @@ def _slope(
     at = chart(base)[1]
 
     def q(delta: Array) -> Array:
-        return q_function(at(delta), x, resp, sample_weight=weight)
+        mixture = at(delta)
+        return q_function(mixture, x, resp, sample_weight=weight) + log_prior(mixture)
 
     (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(q), (delta,), (direction,))
     return value, gradient, bend, at(delta)

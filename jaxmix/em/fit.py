@@ -17,6 +17,7 @@ from jaxmix.distribution.evaluate import name_impossible_row
 from jaxmix.em import advice
 from jaxmix.em.batch import solve_lane, solve_one
 from jaxmix.em.implicit import as_optimum
+from jaxmix.em.loop import log_prior
 from jaxmix.em.problem import Job
 from jaxmix.em.progress import solve_with_progress
 from jaxmix.em.request import MAX_ITER, Request, component_count
@@ -100,14 +101,14 @@ def fit_as_asked(
     job = request.above(floor).job(as_histogram(data), k, spares=eager)
     if eager:
         advice.warn_about_rows(data, floor)
-        result = _solve_eagerly(job, progress)
+        result = solve_eagerly(job, progress)
         return _reported(labelled(result, family, data), data)
     if progress:
         raise ValueError("progress=True needs an eager call: it cannot work under jit or vmap")
     return labelled(_solve_traced(job), family, data)
 
 
-def _solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> Fit:
+def solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> Fit:
     """A history takes the room that a usual run needs, whatever `max_iter` allows."""
     options = job.problem.options
     if options.history:
@@ -116,7 +117,7 @@ def _solve_eagerly(job: Job, progress: bool, entries: int = _USUAL_HISTORY) -> F
     sized = job._replace(problem=job.problem._replace(options=options))
     result, _, rival = (solve_with_progress(sized), None, None) if progress else solve_one(sized)
     if options.history and result.n_iter >= options.history and result.status != Status.INTERRUPTED:
-        return _solve_eagerly(job, progress, 2 << int(result.n_iter).bit_length())
+        return solve_eagerly(job, progress, 2 << int(result.n_iter).bit_length())
     return result.replace(set_aside=rival) if rival and np.isfinite(rival.weights[0]) else result
 
 
@@ -126,10 +127,13 @@ def _solve_traced(job: Job) -> Fit:
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (problem, rows)
     )
     result = solve_lane(frozen[0], frozen[1], plan).fit
-    found = (result.mixture.weights, result.mixture.params, result.log_likelihood, result.collapsed)
-    weights, params, log_likelihood = as_optimum(plan.spread, found, problem.family, rows)
+    found = (result.mixture.weights, result.mixture.params, result.log_posterior, result.collapsed)
+    weights, params, log_posterior = as_optimum(plan.spread, found, problem.family, rows)
     mixture = result.mixture.replace(weights=weights, params=params)
-    return result.replace(mixture=mixture, log_likelihood=log_likelihood)
+    log_likelihood = log_posterior - log_prior(mixture.replace(family=problem.family))
+    return result.replace(
+        mixture=mixture, log_likelihood=log_likelihood, log_posterior=log_posterior
+    )
 
 
 def _reported(result: Fit, data: Data) -> Fit:

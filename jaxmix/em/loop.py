@@ -60,6 +60,7 @@ class History(NamedTuple):
     log_likelihood: Array
     weights: Array
     params: Tree
+    log_posterior: Array | None = None  # only under a prior
 
 
 class Point(NamedTuple):
@@ -98,7 +99,10 @@ def begin(start: Mixture, active: Array, n_rows: Array, options: Options) -> Sta
     one, zero = jnp.ones((), start.weights.dtype), jnp.zeros((), jnp.int32)
     history = None
     if options.history:
-        entry = History(one, start.weights, start.params if options.history_of_params else None)
+        params = start.params if options.history_of_params else None
+        entry = History(
+            one, start.weights, params, one if updating.has_prior(start.family) else None
+        )
         history = jax.tree.map(
             lambda a: jnp.full((options.history, *a.shape), jnp.nan, a.dtype), entry
         )
@@ -136,7 +140,7 @@ def run(
 
 def advance(state: State, totals: Totals, options: Options) -> State:
     """Take in the totals of `state.point`, and choose the next point or stop."""
-    point, score = state.point, totals.log_likelihood + _log_prior(state.point.mixture)
+    point, score = state.point, totals.log_likelihood + log_prior(state.point.mixture)
     following, information = _follow(state, totals, options.floor)
     metric = coordinates.flatten((totals.count, information)) * (state.n_rows / totals.count.sum())
     step = _difference(following.free, point.free)
@@ -182,10 +186,11 @@ def advance(state: State, totals: Totals, options: Options) -> State:
 
 def log_likelihood(state: State) -> Array:
     """That of the best point so far, without any prior."""
-    return state.log_likelihood - _log_prior(state.kept.mixture)
+    return state.log_likelihood - log_prior(state.kept.mixture)
 
 
-def _log_prior(mixture: Mixture) -> Array | float:
+def log_prior(mixture: Mixture) -> Array | float:
+    """What the loop climbs, beyond the log-likelihood."""
     return updating.log_prior(mixture.family, mixture.params, mixture.weights)
 
 
@@ -224,7 +229,7 @@ def _follow(state: State, totals: Totals, floor: Floor | None) -> tuple[Point, T
     floor = floor and floor._replace(row=totals.count.sum() / state.n_rows)
     mixture, update = maximise(state.point.mixture, totals, floor)
     empty = totals.count * state.n_rows < _EMPTY * totals.count.sum()
-    collapsed = (update.collapsed | empty) & state.active
+    collapsed = (update.collapsed | empty) & state.active & (not updating.prunes(mixture.family))
     return Point(mixture, coordinates.unconstrain(mixture), collapsed), update.information
 
 
@@ -276,7 +281,8 @@ def _recorded(state: State, index: Array) -> State:
         return state
     mixture = state.kept.mixture
     params = None if state.history.params is None else mixture.params
-    entry = History(log_likelihood(state), mixture.weights, params)
+    climbed = None if state.history.log_posterior is None else state.log_likelihood
+    entry = History(log_likelihood(state), mixture.weights, params, climbed)
     return state._replace(
         history=jax.tree.map(lambda a, b: a.at[index].set(b), state.history, entry)
     )
