@@ -127,6 +127,20 @@ def test_update_maximises_q(family, fields):
     assert check.ok, check
 
 
+@pytest.mark.exhaustive
+def test_a_prior_sees_every_member_and_leaves_a_gate_its_weights():
+    fit = jm.fit(jm.WithPrior(jm.Normal()), GIVEN, 1)
+    plain = jm.fit(jm.WithPrior(jm.Normal()), Y, 1)
+    assert_allclose(numbers(fit.mixture), numbers(plain.mixture))
+    assert_allclose(fit.log_posterior, plain.log_posterior)
+    given = dataclasses.replace(GIVEN, gate=np.cos(CODES))
+    mixture = jm.fit(jm.Gated(jm.WithPrior(jm.Poisson(), shape=30, rate=5)), given, 2).mixture
+    resp = np.asarray(jm.responsibilities(mixture, given))
+    assert_allclose(mixture.params.rate, (Y @ resp + 29) / (resp.sum(0) + 5), rtol=1e-4)
+    with pytest.raises(ValueError, match="concentration must be 1"):
+        jm.fit(jm.Gated(jm.WithPrior(jm.Poisson(), 3)), given, 2)
+
+
 def test_draws_keep_a_group_in_one_component():
     groups = np.arange(3000) % 1000
     y, labels = map(np.asarray, jm.sample(jax.random.key(0), START, jm.Given(None, groups=groups)))

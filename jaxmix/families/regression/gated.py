@@ -278,6 +278,9 @@ class Gating(Gated):
     def location(self, params: Tree) -> Array:
         return starting.location(self.family, split(params)[0])
 
+    def check_prior(self, outermost: bool) -> None:
+        updating.check_prior(self.family, False)
+
     def log_prior(self, params: Tree, weights: Array) -> Array | float:
         return updating.log_prior(self.family, split(params)[0], weights)
 

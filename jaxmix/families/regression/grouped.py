@@ -50,7 +50,8 @@ class Grouped(Wrapper):
     def maximise(
         self, params: Tree, stats: Tree, count: Array, held: Tree = None, floor: Floor | None = None
     ) -> Update:
-        return updating.maximise(self.family, params, stats[0], stats[1], held, floor)
+        rows = jnp.where(stats[1] > 0, stats[1], count)  # a prior gives an empty component a trace
+        return updating.maximise(self.family, params, stats[0], rows, held, floor)
 
     def recentre(self, params: Tree, new: Tree, stats: Tree, count: Array) -> Tree:
         return updating.recentre(self.family, params, new, *stats), stats[1]
