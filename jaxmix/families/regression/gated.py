@@ -147,6 +147,12 @@ class Gated(Wrapper):
     def _moved(self, gate: Params, step: Array) -> tuple[Array, Array]:
         return gate.gate_intercept + step[:, 0], gate.gate_coef + step[:, 1:]
 
+    def check_prior(self, outermost: bool) -> None:
+        updating.check_prior(self.family, False)
+
+    def log_prior(self, params: Tree, weights: Array) -> Array | float:
+        return updating.log_prior(self.family, split(params)[0], weights)
+
     # The rest is the family's. With the average weights it describes the fitted rows as a whole.
 
     def width(self, params: Tree) -> int | None:
@@ -277,12 +283,6 @@ class Gating(Gated):
 
     def location(self, params: Tree) -> Array:
         return starting.location(self.family, split(params)[0])
-
-    def check_prior(self, outermost: bool) -> None:
-        updating.check_prior(self.family, False)
-
-    def log_prior(self, params: Tree, weights: Array) -> Array | float:
-        return updating.log_prior(self.family, split(params)[0], weights)
 
     def widen(self, params: Tree, floor: Floor) -> tuple[Tree, Array | bool]:
         inner, gate = split(params)
