@@ -102,6 +102,9 @@ def suited(family: Family, table: Table, like: Mixture | None = None) -> Table:
     check_fields(family, layout := layout_of(table.form))
     if layout and not layout.slots:
         _suited(family, responses(table), like, "y")
+    elif table.form.widths and table.form.kind and table.form.kind.leads_with_rows:
+        own = table.rows._replace(x=table.rows.x[:, : table.form.widths[0]])
+        _suited(family, table._replace(rows=own, form=Form()), like)
     return table if table.form.widths else _suited(family, table, like)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmix.core.arrays import Tree
 from jaxmix.core.text import MOST_ENTRIES, table
+from jaxmix.families.abilities.starting import n_added
 from jaxmix.families.base import Family
 from jaxmix.families.combinators.composite import composite_in
 from jaxmix.families.combinators.heterogeneous import Heterogeneous
@@ -23,7 +24,8 @@ def components(
     family: Family, weights: Any, params: Tree, columns: Names, categories: Categories = None
 ) -> str:
     """One line for each component, or with covariates one column."""
-    own = _with_covariates(family, params, columns, categories)
+    blank, own = [""] * n_added(family), _with_covariates(family, params, columns, categories)
+    own = [(name, cells + blank) for name, cells in own]
     fields = dict([("weight", list(np.asarray(weights))), *own])
     rows = [[k, *values] for k, values in enumerate(zip(*fields.values(), strict=True))]
     if any(names.widths(family, params)):  # as in a table of coefficients, each has a line

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmix.core.arrays import eps
+from jaxmix.core.arrays import Tree, eps
 
 _MOST_STEPS = 2000
 
@@ -20,7 +20,7 @@ def conjugate_gradients(product: Callable[[Array], Array], b: Array, scale: Arra
     start = b @ (scale * b)
     goal = eps(b) ** 1.4 * start
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Tree) -> Tree:
         count, x, residual, direction, size = state
         image = product(direction)
         bend = direction @ image

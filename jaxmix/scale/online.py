@@ -89,6 +89,8 @@ def online_init(mixture: Mixture, x: Any = None, *, sample_weight: Any = None) -
         return _blank(mixture, mixture.family, _kind(Form()), 0)
     working, data = read_for(mixture, x, sample_weight, fitting=True, warns=False)
     refuse_groups(data, "batches")
+    if not updating.separable(working.family):
+        raise ValueError("online EM cannot take an entry: use jm.fit_stream")
     mixture = named_after(mixture, data).astype(data.rows.x.dtype)
     cells = data.rows.width if data.form.widths else 0
     state = _blank(mixture, working.family, _kind(data.form), cells)
@@ -148,7 +150,7 @@ def _kind(form: Form) -> str:
     if layout := layout_of(form):
         return f"Given's {layout.described}" + _GAPS * layout.missing
     usual: dict[Any, str] = {None: "complete rows", Missing: "missing cells"}
-    return usual.get(form.kind) or getattr(form.kind, "__name__", "").lower()
+    return usual.get(form.kind) or str(form).lower()
 
 
 @compiled("kind", "cells")

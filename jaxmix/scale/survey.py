@@ -141,10 +141,9 @@ def _checked(family: Family, source: Source, start: Mixture | None) -> Generator
         with naming(f"batch {number}"):
             coded = table if layout_of(table.form) else table._replace(categories=source.categories)
             data = checked(family, coded, like=start)
-            kind = table.form.kind
-            form = kind.__name__ if kind else f"rows of width {data.rows.width}"
+            form = str(table.form) if table.form.kind else f"rows of width {data.rows.width}"
             if layout := layout_of(table.form):
-                form += f" with {layout.described}"
+                form = f"a Given with {layout.described}"
             if form != (first := first or form):
                 raise ValueError(f"it has {form}, but earlier batches have {first}")
         if data.rows.weight.any():

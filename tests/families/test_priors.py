@@ -150,6 +150,13 @@ def test_a_prior_inside_a_combinator_counts():
     assert_allclose(fit.log_posterior - fit.log_likelihood, prior)
 
 
+@pytest.mark.exhaustive
+def test_a_prior_serves_noisy_rows_and_a_noise_component():
+    family = jm.WithPrior(jm.MultivariateNormal("tied"), 2)
+    assert jm.check_m_step(family, jm.Noisy(POINTS, WAITS / 100), 2)
+    assert jm.check_m_step(jm.WithNoise(family), POINTS, 2)
+
+
 def test_fitted_priors_are_saved(tmp_path):
     family = jm.WithPrior(FULL, 2.5, dof=7)
     one = jm.fit(family, POINTS, 2).mixture

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmix.core.arrays import Tree
-from jaxmix.families.abilities import adapting, checking, freedom, updating
+from jaxmix.families.abilities import adapting, checking, freedom, starting, updating
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.combinators.columns import Separate, Shared
 from jaxmix.families.params import Params
@@ -39,6 +40,8 @@ class Composite(Family):
             check_family(family)
             if hasattr(family, "log_weights"):
                 raise TypeError(f"{family} sets all the weights, so it must be outermost")
+            if starting.n_added(family):
+                raise TypeError(f"put WithNoise around {type(self).__name__}, and not inside it")
         self._set(families=families)
 
     def __repr__(self) -> str:
@@ -80,7 +83,7 @@ class Composite(Family):
         if not self.has_prior:
             return 0.0
         if self._shared:
-            own = self._each.map(lambda f, p: updating.log_prior(f, p, weights)[None], params)
+            own = self._each.map(lambda f, p: jnp.ravel(updating.log_prior(f, p, weights)), params)
             return own.sum()
         parts = zip(self.families, params, self.spans, strict=True)
         return sum(updating.log_prior(f, own, weights[span]) for f, own, span in parts)
@@ -116,6 +119,7 @@ def composite_in(family: Any) -> Composite:
 
 def owners(family: Family, params: Tree, components: range) -> list[range]:
     """For each array of `params`, the components that lie along its leading axis."""
+    components = components[: len(components) - starting.n_added(family)]
     if not isinstance(params, tuple):
         return [components] * len(jax.tree.leaves(params))
     composite = composite_in(family)
