@@ -175,6 +175,7 @@ def test_a_gate_that_separates_perfectly_is_flagged():
         (lambda: jm.Heterogeneous(FAMILY, jm.Poisson()), "outermost"),
         (lambda: jm.Independent(FAMILY), "outermost"),
         (lambda: jm.fit(jm.Fixed(FAMILY, rate=[1, 2]), GIVEN), "outermost"),
+        (lambda: jm.Gated(jm.WithNoise(jm.Normal())), "cannot take WithNoise"),
         (lambda: jm.Gated(FAMILY), "gated already"),
         (lambda: jm.Gated(jm.Fixed(jm.Poisson(), weights=[0.5, 0.5])), "gate sets the weights"),
         (lambda: jm.log_prob(START, Y), r"Given\(y, gate=\.\.\.\)"),

@@ -84,6 +84,8 @@ class Gated(Wrapper):
         check_family(self.family)
         if isinstance(self.family, Gated):
             raise TypeError(f"{self.family} is gated already")
+        if starting.n_added(self.family):
+            raise TypeError("a gate cannot take WithNoise: put a Uniform in Heterogeneous instead")
         if freedom.fixed_weights(self.family, self.family.size or 1) is not None:
             raise TypeError(f"the gate sets the weights, so {self.family} cannot fix them")
 
