@@ -12,6 +12,7 @@ nav:
       - Choose a family: families.md
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md
+      - Fit regressions and groups: regression.md
       - Choose K: choosing.md
       - Use a prior, or let the fit choose K: priors.md
       - Get error bars: uncertainty.md
@@ -19,7 +20,7 @@ nav:
       - Scale up: scaling.md
       - Plot: plots.md
       - Save and load: saving.md
-      - Switch from scikit-learn or mclust: switching.md
+      - Switch from scikit-learn or R: switching.md
   - Reference:
       - API: api.md
       - Mathematics: mathematics.md

@@ -2,6 +2,7 @@
 
 from jaxmix import datasets
 from jaxmix.check.m_step import check_m_step
+from jaxmix.data.given import Given
 from jaxmix.data.kinds import Intervals, Missing, Noisy
 from jaxmix.distribution.describe import (
     cdf,
@@ -13,6 +14,7 @@ from jaxmix.distribution.describe import (
     variance,
 )
 from jaxmix.distribution.evaluate import log_likelihood, log_prob, predict, responsibilities, sample
+from jaxmix.distribution.responses import predict_mean
 from jaxmix.em.fit import fit
 from jaxmix.em.result import Fit
 from jaxmix.em.steps import em_step, m_step, q_function
@@ -37,12 +39,12 @@ from jaxmix.status import FitWarning, Status
 from jaxmix.supports import counts, positive, real, unit_interval
 
 __all__ = [
-    "Family", "Fit", "FitWarning", "Intervals", "Missing", "Mixture", "Noisy", "Params", "Status",
-    "aic", "bic", "bootstrap", "cdf", "check_m_step", "conditional", "counts", "datasets",
+    "Family", "Fit", "FitWarning", "Given", "Intervals", "Missing", "Mixture", "Noisy", "Params",
+    "Status", "aic", "bic", "bootstrap", "cdf", "check_m_step", "conditional", "counts", "datasets",
     "em_step", "fit", "fit_many", "fit_stream", "fit_variational", "from_log_prob", "icl", "impute",
     "likelihood_ratio_test", "load", "log_likelihood", "log_prob", "m_step", "marginal", "mean",
-    "n_parameters", "online_init", "online_update", "positive", "predict", "q_function", "quantile",
-    "real", "responsibilities", "sample", "save", "select", "shard_rows", "standard_errors",
-    "unit_interval", "variance",
+    "n_parameters", "online_init", "online_update", "positive", "predict", "predict_mean",
+    "q_function", "quantile", "real", "responsibilities", "sample", "save", "select", "shard_rows",
+    "standard_errors", "unit_interval", "variance",
 ]  # fmt: skip
 __all__ += [name for name in vars(_catalogue) if not name.startswith("_")]

@@ -15,6 +15,7 @@ from jaxmix.core.arrays import Tree, as_array, is_traced, placed
 from jaxmix.families import summary
 from jaxmix.families.abilities import freedom
 from jaxmix.families.base import Family, check_family
+from jaxmix.families.regression.names import placed_family
 from jaxmix.supports import simplex
 
 
@@ -90,7 +91,7 @@ class Mixture:
         fixed = freedom.fixed_weights(self.family, len(weights))
         if fixed is not None and np.any(abs(np.asarray(fixed) - weights) > 1e-6):
             raise ValueError(f"weights must be those that {self.family} fixes; got {weights}")
-        freedom.validate(self.family, self.params)
+        freedom.validate(placed_family(self), self.params)
 
     def replace(self, **fields: Any) -> "Mixture":
         """A copy with some fields changed, unchecked."""

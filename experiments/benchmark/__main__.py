@@ -12,7 +12,15 @@ import numpy as np
 
 import jaxmix as jm
 from experiments import common
-from experiments.benchmark import default_call, large, libraries, measure, noisy, variational
+from experiments.benchmark import (
+    default_call,
+    large,
+    libraries,
+    measure,
+    noisy,
+    regression,
+    variational,
+)
 from experiments.benchmark.workloads import SHAPES, Shape, gaussian, useful_flops
 
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-3}  # in log-likelihood a row
@@ -130,6 +138,7 @@ def main() -> None:
         "default_call": default_call.run,
         "large": large.run,
         "noisy": noisy.run,
+        "regression": regression.run,
         "variational": variational.run,
     } | {part.__name__: part for part in (gaussians, datasets, counts)}
     parser = common.parser(__doc__)

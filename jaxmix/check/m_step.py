@@ -28,6 +28,7 @@ from jaxmix.em.partitions import Cloud
 from jaxmix.em.request import component_count
 from jaxmix.em.steps import m_step, q_function
 from jaxmix.families.base import Family
+from jaxmix.families.regression.gated import Gated
 from jaxmix.mixture import Mixture
 
 _MOST_PARAMETERS = 5000
@@ -151,6 +152,7 @@ def _compare(
         name: float(np.nan_to_num(abs(given[name] - best).max(), nan=np.inf))
         / max(abs(best).max(), abs(began[name] - best).max(), 1e-300)
         for name, best in found.items()
+        if best.size and not (name == "weights" and isinstance(proposed.family, Gated))
     }
     worst = max(distances, key=distances.__getitem__)
     is_maximum = local.gain < _MOST_GAIN and local.concave

@@ -20,11 +20,14 @@ T = TypeVar("T")
 
 _SMALLEST_BUCKET = 128
 LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
+_WIDEST_PADDED = 2**12  # cells
 _FETCHED_AHEAD = 2**14  # cells in a block
 
 
-def bucket(n: int) -> int:
+def bucket(n: int, width: int = 1) -> int:
     """The length to pad n rows to, so that data of similar lengths shares compiled code."""
+    if n < _SMALLEST_BUCKET and width > _WIDEST_PADDED:  # a few large groups
+        return n
     return n if n > LARGEST_BUCKET else rounded_up(n)
 
 
@@ -52,7 +55,8 @@ def pad_rows(rows: Rows, n: int) -> Rows:
 
 def bucketed(data: Data) -> Rows:
     """The data's rows, padded to a bucket if they are on the host."""
-    return pad_rows(data.rows, bucket(len(data.rows.weight))) if data.on_host else data.rows
+    rows = data.rows
+    return pad_rows(rows, bucket(len(rows.weight), rows.width)) if data.on_host else rows
 
 
 def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None = None) -> Rows:

@@ -10,6 +10,8 @@ import numpy as np
 from jaxmix.core.arrays import as_float_type, is_traced, namespace, ratio, take
 from jaxmix.core.programs import compiled
 from jaxmix.data.column_families import with_categories
+from jaxmix.data.covariates import layout_of
+from jaxmix.data.known import single_rows
 from jaxmix.data.mesh import Spread, add_shards, join_shards, on_shards
 from jaxmix.data.rows import Data
 from jaxmix.data.table import Rows
@@ -27,7 +29,9 @@ def settled(
     if (outline := outline or outline_of(data)) is None:
         return family, data
     family = working = adapting.fitted_to(with_categories(family, data.found), outline, k)
-    if data.form.kind:
+    if layout_of(data.form):
+        working = adapting.fitted_to(data.family, outline, k)
+    elif data.form.kind:
         working = data.form.kind.adapt(family, data.form.widths)
     return family, data._replace(family=as_float_type(working, data.rows.x.dtype))
 
@@ -70,6 +74,7 @@ def _on_device(family: Family, rows: Rows, spread: Spread | None) -> Outline:
 
 def _cells(family: Family, rows: Rows) -> tuple[Any, Any, Any]:
     """Each cell's finite ends (d, n), and its weight: zero if it has none, or its row has none."""
+    family, rows = single_rows(family, rows)
     xp, n = namespace(rows), len(rows.weight)
     low, high = (end.reshape(-1, n) for end in adapting.ends(family, rows.x.T))
     low, high = xp.where(xp.isfinite(low), low, high), xp.where(xp.isfinite(high), high, low)

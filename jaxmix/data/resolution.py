@@ -19,6 +19,7 @@ from jaxmix.core.arrays import eps, namespace, ratio, take, zeros_of
 from jaxmix.core.devices import on_cpu
 from jaxmix.core.flow import while_loop
 from jaxmix.core.programs import compiled
+from jaxmix.data.known import single_rows
 from jaxmix.data.mesh import Spread, add_shards, join_shards, on_shards
 from jaxmix.data.table import Rows
 from jaxmix.families.abilities import widening
@@ -48,6 +49,7 @@ def floor_of(
     """The floor for a family on these rows, if it needs one. `inside` is of `on_shards`."""
     if family.discrete or not widening.needs_floor(family):
         return None
+    family, rows = single_rows(family, rows)
     if namespace(rows) is not np:
         return (_traced_floor if inside else _floor_on_device)(family, rows, spread)
     return floor_from(family, add_to_profile(None, family, rows), rows)

@@ -46,6 +46,15 @@ def from_text(cells: list[Any], label: str) -> Column:
     return Column(np.array([codes.get(cell, np.nan) for cell in cells], np.float64), categories)
 
 
+def merged(orders: list[tuple[str, ...]]) -> tuple[str, ...]:
+    """Every name, sorted unless a column's type gives another order."""
+    names = tuple(dict.fromkeys(name for order in orders for name in order))
+    given = [order for order in orders if list(order) != sorted(order)]
+    if given and names != orders[0]:
+        return tuple(dict.fromkeys((*max(given, key=len), *names)))
+    return names if given else tuple(sorted(names))
+
+
 def column_label(j: int, columns: Sequence[str] | None, name: str = "x") -> str:
     """How an error names a column."""
     return f"column {columns[j] if columns else j!r} of {name}"

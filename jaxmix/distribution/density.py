@@ -123,7 +123,7 @@ def each_row(fn: Callable[[Mixture, Rows], Array], mixture: Mixture, data: Data)
 
 def _chunk_size(rows: Rows, k: int) -> int:
     """A bucket's length, so that lengths share code."""
-    size = blocks.bucket(min(len(rows.weight), blocks.LARGEST_BUCKET))
+    size = blocks.bucket(min(len(rows.weight), blocks.LARGEST_BUCKET), rows.width)
     while size > 1024 and size * k > _MOST_HELD:
         size = 1 << (size - 1).bit_length() - 1
     return size

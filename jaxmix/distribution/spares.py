@@ -48,6 +48,8 @@ def _takes_spares(structure: Any) -> bool:
     kind = (structure.node_data() or [object])[0]
     if issubclass(kind, Family) and not kind.__module__.startswith("jaxmix."):
         return False
+    if hasattr(kind, "log_weights"):  # a weight of zero would not keep it out
+        return False
     if kind is dict and "weights" in structure.node_data()[1]:  # held by `Fixed`
         return False
     return all(_takes_spares(child) for child in structure.children())

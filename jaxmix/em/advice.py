@@ -7,7 +7,7 @@ import numpy as np
 from jaxmix.data.rows import Data
 from jaxmix.distribution.density import from_joint, likeliest
 from jaxmix.em.result import Fit
-from jaxmix.families.abilities import widening
+from jaxmix.families.abilities import conditioning, widening
 from jaxmix.families.abilities.widening import Floor
 from jaxmix.mixture import Mixture
 from jaxmix.status import Status, warn
@@ -67,6 +67,9 @@ def _causes(mixture: Mixture, data: Data, components: list[int], is_sample: bool
         rows = float(np.asarray(mixture.weights)[j]) * n_rows
         if rows < 0.01:
             causes.append(f"Component {j} is empty: use fewer components, or another start")
+            continue
+        if diagnosis := conditioning.diagnosis(data.family):
+            causes.append(f"Component {j} has collapsed: {diagnosis}")
             continue
         value, share = _commonest(x[own], weight[own])
         if 0 < len(own) <= 2 and rows < 2.5 and len(x) > 10 * len(own):

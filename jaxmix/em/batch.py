@@ -81,7 +81,7 @@ def _one_by_one(plan: Plan) -> Callable[[Problem, Rows], Outcome]:
             )
 
         def job(problem: Problem, rows: Rows) -> Job:
-            rows = pad_rows(rows, bucket(len(rows.weight)))
+            rows = pad_rows(rows, bucket(len(rows.weight), rows.width))
             return Job(problem, rows, plan._replace(repeats=size), len(problem.active))
 
         if size and is_eager(arguments):

@@ -20,6 +20,7 @@ from jaxmix.data.mesh import Spread
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart
 from jaxmix.distribution.density import add_rows, block_joint, block_log_likelihood, log_total
+from jaxmix.distribution.responses import with_average_weights
 from jaxmix.em.loop import log_prior
 from jaxmix.families.abilities import updating
 from jaxmix.families.base import Family
@@ -104,8 +105,8 @@ def _tangents(
     mixture = Mixture(inputs[0], *optimum)
     origin = chart(mixture)[0]
 
-    def at(delta: Array, family: Family) -> Mixture:
-        return chart(mixture.replace(family=family))[1](delta)
+    def at(delta: Array, family: Family, rows: Rows) -> Mixture:
+        return with_average_weights(chart(mixture.replace(family=family))[1](delta), rows, spread)
 
     def value_and_score(family: Family, rows: Rows) -> tuple[Array, Array]:
         return _of_objective(_value_and_score, mixture.replace(family=family), rows, spread)
@@ -116,7 +117,7 @@ def _tangents(
     poison = jnp.where(is_optimum, 1, jnp.nan).astype(origin.dtype)
     d_value, d_score = jax.jvp(value_and_score, inputs, changes)[1]
     d_delta = solve(d_score) * poison
-    d_mixture = jax.jvp(at, (origin, inputs[0]), (d_delta, changes[0]))[1]
+    d_mixture = jax.jvp(at, (origin, *inputs), (d_delta, *changes))[1]
     return d_mixture.weights, d_mixture.params, d_value * poison
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmix.core.arrays import along, namespace, ratio
 from jaxmix.em.loop import State
-from jaxmix.families.abilities import slicing, starting, updating, widening
+from jaxmix.families.abilities import conditioning, slicing, starting, updating, widening
 from jaxmix.families.abilities.widening import GRID, Floor
 from jaxmix.status import Status
 
@@ -55,7 +55,7 @@ def standing(state: State, floor: Floor | None, d: int) -> Standing:
     mixture, collapsed = state.kept.mixture, state.kept.collapsed
     rows = mixture.weights * state.n_rows
     d = slicing.width(mixture.family, mixture.params) or d
-    d = d if widening.has_matrix(mixture.family) else 1
+    d = conditioning.flat_rows(mixture.family, d)
     added = starting.n_added(mixture.family)
     spiked, narrowness = (
         jnp.pad(a, (0, added)) for a in _spikes(state, rows[: len(rows) - added], d)
@@ -87,7 +87,7 @@ def _spikes(state: State, rows: Array, d: int) -> tuple[Array, Array]:
     limit = jnp.where(
         rows < min(2 * d, d + 20) + 0.5, math.log(10), jnp.full_like(rows, math.log(100))
     )
-    leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights)]
+    leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights) and a.size]
     if not leaves:  # each component has parameters of its own, so there is nothing to compare
         return few & collapsed, jnp.full_like(rows, 1e3)
     excess = [_excess(ratio(a, weights), weights) for a in leaves]

@@ -1,6 +1,7 @@
 """What a fit returns, and how it reports itself."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax import Array
 from jaxmix.core import text
 from jaxmix.data.rows import Data, as_asked
 from jaxmix.em.loop import History, State, log_likelihood
-from jaxmix.families.abilities import starting
+from jaxmix.families.abilities import conditioning, starting
 from jaxmix.families.base import Family, UndefinedError
 from jaxmix.mixture import Mixture, map_estimates
 from jaxmix.status import Status
@@ -75,6 +76,10 @@ def conclude(state: State, sort: Any) -> Fit:
     mixture, collapsed, history = state.kept.mixture, state.kept.collapsed, state.history
     if (order := _order(mixture, state.active, sort)) is not None:
         mixture, collapsed, history = _components(mixture, collapsed, history, order)
+        usual = functools.partial(conditioning.reordered, mixture.family)
+        mixture = mixture.replace(params=usual(mixture.params))
+        if history is not None and history.params is not None:
+            history = history._replace(params=usual(history.params))
     invalid = state.status == int(Status.INVALID_DATA)
     ran = state.status <= int(Status.MAX_ITER)
     return Fit(

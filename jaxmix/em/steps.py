@@ -106,9 +106,11 @@ def _block_q(mixture: Mixture, block: tuple[Array, Array]) -> Array:
 
 def _checked(resp: Any, mixture: Mixture, data: Data) -> Any:
     resp = to_numbers(resp, "resp").astype(data.rows.x.dtype)
-    shape = (len(data.rows.weight), len(mixture.weights))
+    shape = (len(data.rows.weight if data.groups is None else data.groups), len(mixture.weights))
     if resp.shape != shape:
         raise ValueError(f"resp must have shape {shape}, not {resp.shape}")
+    if data.groups is not None:  # a group has those of its first row
+        resp = resp[np.unique(data.groups, return_index=True)[1]]
     if not is_traced(resp, data.rows.weight):
         with jax.ensure_compile_time_eval():
             values = resp if data.spread else np.asarray(resp)

@@ -16,6 +16,7 @@ from jaxmix.core.devices import follows_its_data, is_eager
 from jaxmix.core.programs import compiled
 from jaxmix.data.blocks import without_garbage
 from jaxmix.data.frequencies import as_histogram, refuse_too_little
+from jaxmix.data.given import Given
 from jaxmix.data.outline import settled
 from jaxmix.data.rows import Data, as_asked, read
 from jaxmix.data.table import Rows
@@ -125,6 +126,8 @@ def fit_variational(
     options |= {"n_init": 1 if n_init is None else n_init, "history": history and "log_likelihood"}
     request, k = Request.of(options | {"init": init or "auto"}), whole_number(k, "k", 1)
     check_family(family)
+    if isinstance(x, Given):
+        raise TypeError("fit_variational takes plain rows: for a Given, use jm.fit or jm.select")
     prior: Any = family if isinstance(family, WithPrior) else WithPrior(family, 1 / k)
     data = read(prior, x, sample_weight, like=init)
     refuse_too_little(data, 1, weighted=sample_weight is not None)

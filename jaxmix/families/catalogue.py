@@ -25,3 +25,5 @@ from jaxmix.families.discrete.negative_binomial import NegativeBinomial as Negat
 from jaxmix.families.discrete.poisson import Poisson as Poisson
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal as MultivariateNormal
 from jaxmix.families.gaussian.normal import Normal as Normal
+from jaxmix.families.regression.gated import Gated as Gated
+from jaxmix.families.regression.regression import Regression as Regression

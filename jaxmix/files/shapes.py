@@ -13,6 +13,7 @@ from jaxmix.families.abilities import freedom, slicing
 from jaxmix.families.base import Family
 from jaxmix.families.catalogue import (
     Fixed,
+    Gated,
     Heterogeneous,
     Independent,
     Truncated,
@@ -20,6 +21,7 @@ from jaxmix.families.catalogue import (
     WithPrior,
 )
 from jaxmix.families.params import Params
+from jaxmix.families.regression import gated, names
 from jaxmix.files.calls import built_in
 from jaxmix.files.container import FormatError
 
@@ -40,7 +42,8 @@ def check_params(family: Family, weights: np.ndarray, params: Tree) -> int | Non
     width = _check(family, lane, weights.shape[-1])
     if width == 0:
         raise FormatError("it has no columns")
-    return 1 if family.row_ndim == 0 else width
+    width = 1 if family.row_ndim == 0 else width
+    return width and width + sum(names.widths(family, lane))
 
 
 def check_square(family: Family, values: dict[str, np.ndarray]) -> None:
@@ -76,6 +79,12 @@ def _check(family: Family, params: Tree, k: int) -> int | None:
     """Check the parameters of k components, and give their number of columns if they tell it."""
     if family.size not in (None, k):
         raise FormatError(f"it has {k} weights, but {family} has {family.size} components")
+    if isinstance(family, Gated):
+        inner, gate = gated.split(params)
+        shapes = gate.gate_intercept.shape, gate.gate_coef.shape
+        if shapes != ((k,), (k, *shapes[1][-1:])):
+            raise FormatError(f"its gate has shapes {shapes}, but needs ({k},) and ({k}, q)")
+        return _check(family.family, inner, k)
     if isinstance(family, Heterogeneous):
         parts = zip(family.families, params, strict=True)
         widths = {_check(part, own, part.size or 1) for part, own in parts} - {None}

@@ -22,6 +22,7 @@ from jaxmix.data.mesh import Spread
 from jaxmix.data.rows import read_for
 from jaxmix.data.table import Rows
 from jaxmix.distribution.coordinates import chart, flatten, refuse_too_many
+from jaxmix.distribution.responses import with_average_weights
 from jaxmix.em.implicit import likelihood_curvature
 from jaxmix.families import summary
 from jaxmix.families.abilities import freedom
@@ -182,7 +183,7 @@ def _measure(mixture: Mixture, rows: Rows, spread: Spread | None) -> tuple[Mixtu
     root = (scale[:, None] * directions * lax.rsqrt(jnp.maximum(abs(bends), eps(size)))[None]).T
     slope = root @ curvature.gradient
 
-    push = jax.linearize(lambda delta: _values(at(delta)), origin)[1]
+    push = jax.linearize(lambda d: _values(with_average_weights(at(d), rows, spread)), origin)[1]
     ignored = push(jnp.where(live, 0, jnp.log(2 + jnp.arange(len(live), dtype=size.dtype))))
     errors = jax.tree.map(
         lambda parts, ignored: jnp.where(ignored != 0, jnp.inf, _length(parts)),

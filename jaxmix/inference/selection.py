@@ -14,6 +14,7 @@ from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.known import relevant
 from jaxmix.data.outline import outline_of, settled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, as_asked, read
@@ -25,11 +26,12 @@ from jaxmix.em.ranking import WHOLE
 from jaxmix.em.request import INITS, MAX_ITER, Request, component_count
 from jaxmix.em.result import Fit, labelled, without_padding
 from jaxmix.em.run import Outcome
-from jaxmix.families.abilities import slicing, starting, widening
+from jaxmix.families.abilities import conditioning, slicing, starting
 from jaxmix.families.abilities.widening import FEW_ROWS, Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.any_normal import stand_ins
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
+from jaxmix.families.regression.adapters import fields_read
 from jaxmix.inference.criteria import classified, idle_parameters, n_parameters, penalised
 from jaxmix.status import Status, warn
 
@@ -174,9 +176,9 @@ def _sizes(families: Any, ks: Any) -> dict[Family, list[int]]:
 
 
 def _candidates(sizes: dict[Family, list[int]], x: Any, weight: Any) -> list[_Candidate]:
-    candidates = []
+    candidates, used = [], set().union(*map(fields_read, sizes))
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
-        data = read(stand_in, x, weight)
+        data = read(stand_in, relevant(x, family, used), weight)
         refuse_too_little(data, ks[0])
         outline = outline_of(data)
         floor, data = floor_of(data.family, data.rows, data.spread), as_histogram(data)
@@ -237,7 +239,7 @@ def _faults(candidates: list[_Candidate], outcomes: list[Outcome], scores: np.nd
     words = ["collapsed" if outcome.fit.collapsed.any() else "spike" for outcome in outcomes]
     for i, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
         d = slicing.width(candidate.data.family, outcome.fit.mixture.params) or 1
-        d = d if widening.has_matrix(candidate.family) else 1
+        d = conditioning.flat_rows(candidate.data.family, d)
         if outcome.standing.spike < d + FEW_ROWS - 1.5:
             faults[i] = faults[i] or words[i]
         elif math.isnan(scores[i]):

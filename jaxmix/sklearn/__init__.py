@@ -7,5 +7,6 @@ require("sklearn", extra="sklearn")
 from jaxmix.sklearn.bayesian import BayesianGaussianMixture  # noqa: E402
 from jaxmix.sklearn.gaussian import GaussianMixture  # noqa: E402
 from jaxmix.sklearn.model import MixtureModel  # noqa: E402
+from jaxmix.sklearn.regressor import MixtureRegressor  # noqa: E402
 
-__all__ = ["BayesianGaussianMixture", "GaussianMixture", "MixtureModel"]
+__all__ = ["BayesianGaussianMixture", "GaussianMixture", "MixtureModel", "MixtureRegressor"]

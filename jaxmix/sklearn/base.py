@@ -153,6 +153,8 @@ class Estimator(DensityMixin, BaseEstimator):
         """Any data as one table of floats, and the form in which jaxmix takes that table."""
         if not isinstance(X, Kind):
             return self._read_rows(X, reset, least), Form()
+        if isinstance(X, jm.Given):
+            raise TypeError("for a Given, use MixtureRegressor or jm.fit")
         if len(vars(X)) == 1:
             return self._read_rows(next(iter(vars(X).values())), reset, least), Form(type(X))
         with _widest_floats():

@@ -88,7 +88,7 @@ def _geometric(family: Geometric, params: Params) -> Linear:
 
 def _log_odds(family: Binomial, params: Params, weights: Array) -> Fast:
     """One product each way, with the failures found by subtraction. It cannot express p = 1."""
-    m, failure = float(family.trials), log_failure(params.p)
+    m, failure = family.m, log_failure(params.p)
 
     def log_choose(x: Array) -> Array:
         return lax.lgamma(jnp.full((), m + 1, x.dtype)) - lax.lgamma(x + 1) - lax.lgamma(m - x + 1)

@@ -137,7 +137,7 @@ class Fixed(Wrapper):
 
         def off_boundary(support: Support, new: Array, old: Array) -> Array:
             """A hard partition can put an update on a boundary, which EM never leaves."""
-            inside = jnp.isfinite(support.unconstrain(new)).reshape(len(new), -1).all(1)
+            inside = jnp.isfinite(support.unconstrain(new)).all(tuple(range(1, new.ndim)))
             return choose(inside, new, old)
 
         new = self.maximise(params, self.kernel(params).statistics(x, resp), resp.sum(1)).params
@@ -163,7 +163,7 @@ class Fixed(Wrapper):
     @property
     def _holds_spread(self) -> bool:
         """Whether the caller has had a say in how narrow components are, which then stands."""
-        return bool(set(self.values) - {"weights", "mean", "loc", "mu", "df"})
+        return bool(set(self.values) - {"weights", "mean", "loc", "mu", "df", "intercept", "coef"})
 
     @property
     def _worker(self) -> Family:
