@@ -13,6 +13,7 @@ nav:
       - Add and verify a family: new-family.md
       - Fit incomplete data: incomplete-data.md
       - Fit wide rows and embeddings: wide-rows.md
+      - Fit regressions and groups: regression.md
       - Choose K: choosing.md
       - Use a prior, or let the fit choose K: priors.md
       - Classify: classifying.md
@@ -21,7 +22,7 @@ nav:
       - Scale up: scaling.md
       - Plot: plots.md
       - Save and load: saving.md
-      - Switch from scikit-learn or mclust: switching.md
+      - Switch from scikit-learn or R: switching.md
   - Reference:
       - API: api.md
       - Mathematics: mathematics.md

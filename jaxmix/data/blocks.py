@@ -21,11 +21,14 @@ T = TypeVar("T")
 _SMALLEST_BUCKET = 128
 LARGEST_BUCKET = 2**16  # past this, padding would cost more than compiling
 _MOST_PADDED = 2**23  # cells; the same, for wide rows
+_WIDEST_PADDED = 2**12  # cells
 _FETCHED_AHEAD = 2**14  # cells in a block
 
 
-def bucket(n: int) -> int:
+def bucket(n: int, width: int = 1) -> int:
     """The length to pad n rows to, so that data of similar lengths shares compiled code."""
+    if n < _SMALLEST_BUCKET and width > _WIDEST_PADDED:  # a few large groups
+        return n
     return n if n > LARGEST_BUCKET else rounded_up(n)
 
 
@@ -53,9 +56,10 @@ def pad_rows(rows: Rows, n: int) -> Rows:
 
 def bucketed(data: Data) -> Rows:
     """The data's rows, padded to a bucket if they are on the host."""
-    if not data.on_host or data.rows.x.size > _MOST_PADDED:
-        return data.rows
-    return pad_rows(data.rows, bucket(len(data.rows.weight)))
+    rows = data.rows
+    if not data.on_host or rows.x.size > _MOST_PADDED:
+        return rows
+    return pad_rows(rows, bucket(len(rows.weight), rows.width))
 
 
 def without_garbage(rows: Rows, spread: Spread | None = None, keep: Array | None = None) -> Rows:

@@ -12,6 +12,8 @@ from jaxmix.families.conjugate.with_prior import WithPrior
 from jaxmix.families.constant.point_mass import PointMass
 from jaxmix.families.discrete.bernoulli import Bernoulli
 from jaxmix.families.discrete.categorical import Categorical
+from jaxmix.families.regression.gated import Gated
+from jaxmix.families.regression.regression import Regression
 from jaxmix.families.wrapper import Wrapper
 
 Found = Sequence[Categorical | None]  # for each column
@@ -23,6 +25,8 @@ def nested(family: Family, column: int | None = None) -> Iterator[Family]:
     parts: Sequence[Family] = ()
     if isinstance(family, Wrapper):
         parts = [family.family]
+    elif isinstance(family, Regression):
+        parts = [family.response]
     elif isinstance(family, Composite):
         parts = family.families
         if isinstance(family, Independent) and len(parts) > 1 and column is not None:
@@ -33,7 +37,8 @@ def nested(family: Family, column: int | None = None) -> Iterator[Family]:
 
 def innermost(family: Family, column: int | None = None) -> list[Family]:
     """Those of `nested` that are no combinators."""
-    return [part for part in nested(family, column) if not isinstance(part, Wrapper | Composite)]
+    outer = Wrapper | Composite | Regression
+    return [part for part in nested(family, column) if not isinstance(part, outer)]
 
 
 def categoricals(family: Family, column: int | None = None) -> list[Categorical]:
@@ -84,7 +89,7 @@ def with_categories(family: Family, found: Found, column: int = 0) -> Family:
         return family.around(with_categories(part, found, j) for j, part in enumerate(parts))
     if isinstance(family, Composite):
         return family.around(with_categories(part, found, column) for part in family.families)
-    if isinstance(family, WithPrior):
+    if isinstance(family, Gated | WithPrior):
         return family.around(with_categories(family.family, found, column))
     if not isinstance(family, Fixed):
         raise TypeError(f"{family} needs the number of categories: write Categorical(c)")

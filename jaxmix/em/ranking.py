@@ -86,7 +86,7 @@ def _spikes(state: State, rows: Array, d: int) -> tuple[Array, Array]:
     limit = jnp.where(
         rows < min(2 * d, d + 20) + 0.5, math.log(10), jnp.full_like(rows, math.log(100))
     )
-    leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights)]
+    leaves = [a for a in jax.tree.leaves(state.information) if len(a) == len(weights) and a.size]
     if not leaves:  # each component has parameters of its own, so there is nothing to compare
         return few & collapsed, jnp.full_like(rows, 1e3)
     excess = [_excess(ratio(a, weights), weights) for a in leaves]

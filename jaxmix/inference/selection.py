@@ -14,6 +14,7 @@ from jaxmix.core.arguments import numpy_generator, refuse_traced, whole_number
 from jaxmix.core.devices import follows_its_data
 from jaxmix.data.frequencies import as_histogram, refuse_too_little, reweighted
 from jaxmix.data.kinds import Intervals
+from jaxmix.data.known import relevant
 from jaxmix.data.outline import outline_of, settled
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import Data, as_asked, read
@@ -30,6 +31,7 @@ from jaxmix.families.abilities.widening import FEW_ROWS, Floor
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.any_normal import stand_ins
 from jaxmix.families.gaussian.multivariate_normal import MultivariateNormal
+from jaxmix.families.regression.adapters import fields_read
 from jaxmix.inference.criteria import classified, idle_parameters, n_parameters, penalised
 from jaxmix.status import Status, warn
 
@@ -198,9 +200,9 @@ def _sizes(families: Any, ks: Any) -> dict[Family, list[int]]:
 def _candidates(
     sizes: dict[Family, list[int]], x: Any, weight: Any, floors: Any
 ) -> list[_Candidate]:
-    candidates = []
+    candidates, used = [], set().union(*map(fields_read, sizes))
     for (family, ks), stand_in in zip(sizes.items(), stand_ins(list(sizes)), strict=True):
-        data = read(stand_in, x, weight, warns=floors is None)
+        data = read(stand_in, relevant(x, family, used), weight, warns=floors is None)
         refuse_too_little(data, ks[0])
         outline = outline_of(data)
         floor = floors[family] if floors else floor_of(data.family, data.rows, data.spread)
@@ -262,7 +264,7 @@ def _faults(candidates: list[_Candidate], outcomes: list[Outcome], scores: np.nd
     words = ["collapsed" if outcome.fit.collapsed.any() else "spike" for outcome in outcomes]
     for i, (candidate, outcome) in enumerate(zip(candidates, outcomes, strict=True)):
         d = slicing.width(candidate.data.family, outcome.fit.mixture.params) or 1
-        d = widening.span(candidate.family, d)
+        d = widening.span(candidate.data.family, d)
         if outcome.standing.spike < d + FEW_ROWS - 1.5:
             faults[i] = faults[i] or words[i]
         elif math.isnan(scores[i]):

@@ -8,5 +8,12 @@ from jaxmix.sklearn.bayesian import BayesianGaussianMixture  # noqa: E402
 from jaxmix.sklearn.classifier import MixtureClassifier  # noqa: E402
 from jaxmix.sklearn.gaussian import GaussianMixture  # noqa: E402
 from jaxmix.sklearn.model import MixtureModel  # noqa: E402
+from jaxmix.sklearn.regressor import MixtureRegressor  # noqa: E402
 
-__all__ = ["BayesianGaussianMixture", "GaussianMixture", "MixtureClassifier", "MixtureModel"]
+__all__ = [
+    "BayesianGaussianMixture",
+    "GaussianMixture",
+    "MixtureClassifier",
+    "MixtureModel",
+    "MixtureRegressor",
+]

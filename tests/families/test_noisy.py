@@ -87,7 +87,7 @@ def test_the_tuned_kernel_matches_the_plain_one(ndim):
     @jax.jit
     def both(params, x):
         plain = tuning.kernel(data.family, params)
-        kernel, finish, expand = tuning.shortcut(data.family, params, WEIGHTS)
+        kernel, finish, expand, *_ = tuning.shortcut(data.family, params, WEIGHTS)
         stats = finish(kernel.statistics(expand(x), resp), resp.sum(1))[0]
         return (plain.log_prob(x), *plain.statistics(x, resp)), (kernel.log_prob(expand(x)), *stats)
 
