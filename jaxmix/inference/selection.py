@@ -130,21 +130,22 @@ def select(
         >>> np.round(choice.table["bic"], 1), len(choice.best.mixture.weights)
         (array([4009.8, 4000.9]), 2)
     """
-    return select_as_asked(Request.of(locals()), families, x, ks, criterion, sample_weight, n_folds)
+    request = Request.of(locals())
+    refuse_traced("select", families, x, sample_weight, key)
+    return select_as_asked(request, sizes_of(families, ks), x, criterion, sample_weight, n_folds)
 
 
 def select_as_asked(
     request: Request,
-    families: Any,
+    sizes: dict[Family, list[int]],
     x: Any,
-    ks: Any,
     criterion: str,
     sample_weight: Any,
     n_folds: int = 5,
     floors: dict[Family, Floor | None] | None = None,
     strict: bool = True,
 ) -> Selection:
-    """`select`, with its options as a request.
+    """`select`, with its options as a request and each family's numbers of components.
 
     `floors` are those of a larger dataset that these rows are part of. Unless `strict`, the
     simplest candidate that has a fit is chosen if all are ruled out.
@@ -153,8 +154,6 @@ def select_as_asked(
         raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}")
     if not isinstance(request.init, str):
         raise TypeError(f"init must be one of {INITS}: a Mixture suits only one candidate")
-    refuse_traced("select", families, x, sample_weight, request.seed)
-    sizes = _sizes(families, ks)
     n_folds = whole_number(n_folds, "n_folds", 2)
     if len({family.discrete for family in sizes}) > 1 and not isinstance(x, Intervals):
         message = "masses and densities are not comparable: pass the rows as jm.Intervals of bins"
@@ -186,7 +185,7 @@ def select_as_asked(
     return Selection(best, table, criterion)
 
 
-def _sizes(families: Any, ks: Any) -> dict[Family, list[int]]:
+def sizes_of(families: Any, ks: Any) -> dict[Family, list[int]]:
     """The numbers of components to try for each family."""
     families = list(families) if isinstance(families, Iterable) else [families]
     ks = list(ks) if np.iterable(ks) else [ks]

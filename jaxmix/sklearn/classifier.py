@@ -21,10 +21,10 @@ from jaxmix.data.frequencies import refuse_too_little
 from jaxmix.data.resolution import floor_of
 from jaxmix.data.rows import read
 from jaxmix.em.request import MAX_ITER, Request
-from jaxmix.families.abilities.widening import Floor, has_matrix
+from jaxmix.families.abilities.widening import FEW_ROWS, Floor, has_matrix, span
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.gaussian.covariance import CODES
-from jaxmix.inference.selection import Selection, select_as_asked
+from jaxmix.inference.selection import Selection, select_as_asked, sizes_of
 from jaxmix.sklearn.base import draw_key, widest_floats
 from jaxmix.status import holding_warnings
 
@@ -39,7 +39,8 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
     Args:
         families: A family, or several to choose among. None is the 14 covariance structures of
-            `MultivariateNormal`, or the 6 axis-aligned ones for a class of at most d rows.
+            `MultivariateNormal`, each with as many components as a class has rows for: 6 for each
+            axis-aligned one, and else d + 1.
         n_components: A number of components, or several to choose among.
         criterion: As in `jaxmix.select`.
         priors: The classes' probabilities, in sorted order. None is their shares of the rows.
@@ -169,11 +170,11 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
     def _select(
         self, request: Request, floors: dict[Family, Floor | None], x: np.ndarray, weight: Any
     ) -> Selection:
-        ks, criterion = self.n_components, self.criterion
-        if self.families is None and len(x) <= x.shape[1]:  # any orientation would be singular
-            floors = {family: floor for family, floor in floors.items() if not has_matrix(family)}
+        sizes = sizes_of(list(floors), self.n_components)
+        if self.families is None:
+            sizes = _within_reach(sizes, *x.shape)
         chosen = select_as_asked(
-            request, list(floors), x, ks, criterion, weight, floors=floors, strict=False
+            request, sizes, x, self.criterion, weight, floors=floors, strict=False
         )
         return dataclasses.replace(chosen, best=jax.tree.map(np.array, chosen.best))
 
@@ -192,6 +193,16 @@ def _surveyed(
         refuse_too_little(data, 1)
         floors[with_categories(family, data.found)] = floor_of(data.family, data.rows, None)
     return floors, data.rows.weight
+
+
+def _within_reach(sizes: dict[Family, list[int]], n: int, d: int) -> dict[Family, list[int]]:
+    """Leave out the candidates whose components n rows are too few to give a spread."""
+    needs = {family: span(family, d) + (1 if has_matrix(family) else FEW_ROWS) for family in sizes}
+    kept = {
+        family: [k for k in ks if k * needs[family] <= n] or ks[: not has_matrix(family)]
+        for family, ks in sizes.items()
+    }
+    return {family: ks for family, ks in kept.items() if ks}
 
 
 def _distinct(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from jaxmix.data.convert import is_frame, to_cells
 from jaxmix.em.request import MAX_ITER
 from jaxmix.families.base import Family, check_family
 from jaxmix.families.regression.adapters import fields_read
-from jaxmix.sklearn.base import _total, _widest_floats, draw_key
+from jaxmix.sklearn.base import _total, draw_key, widest_floats
 from jaxmix.sklearn.runs import Runner
 from jaxmix.status import warn
 
@@ -82,7 +82,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         stopping = {"tol": tol, "max_iter": self.max_iter, "progress": False}
         run = Runner(family, self._given(X, y, groups), sample_weight, stopping)
         k = self.n_components if self.n_components is not None or family.size else 1
-        with _widest_floats():
+        with widest_floats():
             best = run(k, key=draw_key(check_random_state(self.random_state)), n_init=self.n_init)
         self.mixture_, self.set_aside_ = best.fit.mixture, best.fit.set_aside
         self.weights_, self.params_ = self.mixture_.weights, self.mixture_.params
@@ -197,5 +197,5 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         refuse_if_forked()
         check_is_fitted(self)
         rows = self._given(self._covariates(X, reset=False), y, groups)
-        with _widest_floats():
+        with widest_floats():
             return np.array(fn(self.mixture_, rows, **options))
