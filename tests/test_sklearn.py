@@ -206,7 +206,7 @@ def test_a_high_cap_on_passes_compiles_nothing(verbose):
 
 
 def test_a_verbose_run_that_outgrows_its_history_keeps_every_pass(monkeypatch):
-    monkeypatch.setattr(sys.modules["jaxmix.em.fit"]._solve_eagerly, "__defaults__", (2,))
+    monkeypatch.setattr(sys.modules["jaxmix.em.fit"].solve_eagerly, "__defaults__", (2,))
     start = jm.Mixture.create(jm.Poisson(), [1], rate=[1])
     with pytest.warns(ConvergenceWarning):
         model = MixtureModel(jm.Poisson(), init=start, tol=0, max_iter=5, verbose=1).fit([1, 2, 6])

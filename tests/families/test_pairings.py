@@ -29,7 +29,7 @@ SPECIAL = {
     "Multinomial": (jm.Multinomial(), BITS),
     "Bernoulli": (jm.Bernoulli(), BITS[:, 0]),
     "Binomial": (jm.Binomial(4), COUNTS),
-    "Categorical": (jm.Categorical(4), COUNTS),
+    "Categorical": (jm.Categorical(3), COUNTS - 1),
 }
 PAIRINGS = {
     "Missing cells": lambda f, x: (f, np.where(np.arange(x.size).reshape(x.shape), x, np.nan)),
