@@ -189,6 +189,7 @@ def limit_resources():
         resource.setrlimit(resource.RLIMIT_AS, (most, most))
 
 
+@pytest.mark.exhaustive
 def test_a_mutated_header_gives_a_usable_mixture_or_a_value_error():
     root = str(Path(jm.__file__).parents[1])
     environment = {**os.environ, "PYTHONPATH": root, "JAX_PLATFORMS": "cpu"}

@@ -257,6 +257,7 @@ print("parent", model.predict(x))
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_a_child_forked_after_jax_has_started_is_told_to_spawn():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True)
@@ -375,6 +376,7 @@ def assert_conforms(model):
     assert len(results) > 40 and not unmet
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("estimator", [GaussianMixture, MixtureModel])
 def test_the_defaults_pass_scikit_learns_checks(estimator):
     assert_conforms(estimator())

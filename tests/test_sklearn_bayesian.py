@@ -42,6 +42,7 @@ def test_from_one_start_the_posterior_is_scikit_learns(covariance, kind):
     assert np.diff(ours.lower_bounds_).min() > -1e-9
 
 
+@pytest.mark.exhaustive
 def test_the_default_empties_spare_components_and_takes_weights():
     weight = np.arange(len(X)) % 3 + 1
     model = BayesianGaussianMixture(n_components=4, random_state=0)

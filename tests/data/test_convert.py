@@ -129,6 +129,7 @@ def test_a_tensor_of_bfloat16_is_float32():
     assert_same(rows(list(map(BrainFloats, CLEAN))), CLEAN.astype(np.float32))
 
 
+@pytest.mark.exhaustive
 def test_a_real_tensor_of_bfloat16_is_float32():
     torch = pytest.importorskip("torch")
     assert_same(rows(torch.tensor(CLEAN, dtype=torch.bfloat16)), CLEAN.astype(np.float32))

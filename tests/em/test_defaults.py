@@ -76,6 +76,7 @@ def test_weights_are_repeated_rows_from_the_start_to_the_stop(seed):
     )
 
 
+@pytest.mark.exhaustive
 @settings(seeded, max_examples=60)
 @given(
     st.lists(

@@ -103,6 +103,7 @@ def test_acceleration_finishes_the_death_notices_in_150_passes(dtype):
     )
 
 
+@pytest.mark.exhaustive
 def test_stopping_is_sound_in_float32_on_a_million_overlapping_rows():
     x = clusters(2, [0, 2], [1, 1.3], 500_000)
     single = jm.fit(jm.Normal(), x.astype(np.float32), init=START)
@@ -136,6 +137,7 @@ def test_the_papers_rule_stops_at_the_first_small_step():
     assert 3e-4 < steps[-1] < 3e-3 < steps[0]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("init", ["range", "kmeans++"])
 def test_restarts_reach_the_optimum_in_float32_under_vmap_over_keys_and_weights(init):
     keys, weights = jax.random.split(jax.random.key(1)), np.array([np.ones(200), np.full(200, 2.0)])
@@ -210,6 +212,7 @@ def test_memory_holds_no_array_of_rows_by_components():
     assert program.compile().memory_analysis().temp_size_in_bytes < 3 * n * d * 8
 
 
+@pytest.mark.exhaustive
 def test_a_fit_lowered_for_an_accelerator_gets_its_tuning_and_gives_the_same_fits():
     xs = np.stack([clusters(s, [[0, 0, 0], [3, 2, 1]], [1, 0.6], 5003) for s in (0, 1)])
     batched = jax.jit(jax.vmap(lambda x: jm.fit(jm.MultivariateNormal(), x, 2)))

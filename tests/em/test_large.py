@@ -150,6 +150,7 @@ def wide(d):
     return x, jm.Mixture.create(family, [0.5, 0.5], mean=halves.mean(1), cov=halves.var(1))
 
 
+@pytest.mark.exhaustive
 def test_a_gradient_at_ten_thousand_parameters_holds_no_hessian():
     x, start = wide(2500)
 

@@ -19,6 +19,7 @@ from tests.tools import clusters, exhaustive
 FULL, DIAG = jm.MultivariateNormal(), jm.MultivariateNormal("diag")
 ECOLI = np.loadtxt(Path(__file__).parents[1] / "tables" / "ecoli.csv", delimiter=",", skiprows=2)
 both_types = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+mostly_single = pytest.mark.parametrize("dtype", [np.float32, exhaustive(np.float64)])
 
 
 def groups(*parts, seed=0):
@@ -87,7 +88,7 @@ def rare_cluster(dtype):
     return x[order].astype(dtype), labelled_likelihood(x, labels)
 
 
-@both_types
+@mostly_single
 def test_every_key_finds_a_rare_cluster_in_memory_and_in_a_stream(dtype):
     x, truth = rare_cluster(dtype)
     for key in jax.random.split(jax.random.key(0), 3):
@@ -158,7 +159,7 @@ def test_the_drop_ins_bic_is_not_misled_by_a_total():
     assert np.argmin(scores) == 1
 
 
-@both_types
+@mostly_single
 def test_whole_days_of_censored_lifetimes_leave_no_component_empty(dtype):
     rng = np.random.default_rng(0)
     life = np.ceil(np.r_[9 * rng.weibull(5, 60), 40 * rng.weibull(3, 540)])
@@ -196,6 +197,7 @@ def test_a_likelier_fit_that_was_set_aside_is_reported_and_can_be_had():
     assert other.mixture.params.sd.min() < 1e-3 < fit.mixture.params.sd.min()
 
 
+@pytest.mark.exhaustive
 def test_rounding_does_not_make_select_find_spikes():
     x = np.random.default_rng(0).normal(50, 2, 8000).round()
     assert len(jm.select(jm.Normal(), x, [1, 2, 3]).best.mixture.weights) == 1

@@ -168,7 +168,7 @@ PLAIN = [
 ]
 
 
-@pytest.mark.parametrize("name", [n if n in ("tied", "poisson") else exhaustive(n) for n in PLAIN])
+@pytest.mark.parametrize("name", [n if n == "poisson" else exhaustive(n) for n in PLAIN])
 def test_each_update_is_where_gradient_ascent_on_the_elbo_ends(name):
     family, x = CASES[name]
     kind = ("process", "dirichlet")[PLAIN.index(name) % 2]

@@ -82,7 +82,7 @@ def test_update_maximises_q(case):
     assert checked(case.name).ok, checked(case.name)
 
 
-@each_kind
+@over_cases(lambda case: case.variant or case.name in ("truncated-poisson", "multivariate-t"))
 def test_likelihood_never_falls(case):
     x = draw(case)
     result = one_fit(x, checked(case.name).update)
@@ -140,7 +140,7 @@ def default_fit(case):
     return jax.jit(lambda x: jm.fit(case.family, x, case.k))
 
 
-@usually("normal", "poisson", "full", "diag", "EVE", "weibull", "gamma", "independent-mixed")
+@usually("normal", "poisson", "full", "diag", "EVE", "gamma", "independent-mixed")
 def test_default_fit_lowers_for_accelerators(case):
     rows = jax.ShapeDtypeStruct(draw(case).shape, np.float32)
     # A caller's own fixed values come back as they were given, so the family is left out.

@@ -5,6 +5,7 @@ from scipy import stats
 import jaxmix as jm
 
 
+@pytest.mark.exhaustive
 def test_the_death_notices_need_two_components():
     values, frequencies = jm.datasets.death_notices()
     test = jm.likelihood_ratio_test(jm.Poisson(), values, 1, 99, sample_weight=frequencies)

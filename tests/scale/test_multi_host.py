@@ -14,7 +14,6 @@ import pytest
 
 import jaxmix as jm
 from experiments import multi_host
-from tests.tools import exhaustive
 
 FAMILY = jm.MultivariateNormal()
 START = jm.Mixture.create(FAMILY, [0.2, 0.3, 0.5], mean=multi_host.MEANS / 2, cov=[np.eye(2)] * 3)
@@ -57,7 +56,8 @@ def assert_matches_one_process(path, rows, within, **options):
     return expected
 
 
-@pytest.mark.parametrize("rows", [(601, 302), exhaustive((0, 903))])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("rows", [(601, 302), (0, 903)])
 def test_two_processes_with_unequal_rows_match_one(tmp_path, rows):
     start, path = tmp_path / "start.jaxmix", tmp_path / "fit.jaxmix"
     jm.save(start, START)

@@ -15,7 +15,6 @@ USUAL = [
     "eager_fit:auto",
     "weights_with_a_whole_shard_of_garbage:auto",
     "uneven_rows:auto",
-    "eager_fit:explicit-grid",
     "bad_rows_are_named:explicit",
     "evaluation:explicit",
     "work_follows_committed_data:auto",
