@@ -98,22 +98,24 @@ def _score(work: Workload) -> float:
     return float(jm.log_likelihood(jm.Mixture(family, weights / weights.sum(), params), x))
 
 
-def _pass(work: Workload) -> float:
-    return 1e3 * measure.iterations(functools.partial(libraries.jaxmix, work)).iteration
+def _passes(*works: Workload) -> np.ndarray:
+    return 1e3 * measure.in_turn(*(functools.partial(libraries.jaxmix, work) for work in works))
 
 
 def strained() -> list[Row]:
     rows = []
     for shape in (Shape(100_000, 24, 12), Shape(100_000, 64, 128, "diag"), Shape(500_000, 2, 5)):
         usual = gaussian(shape, np.float32)
-        rng, base = np.random.default_rng(1), _pass(usual)
+        rng, works = np.random.default_rng(1), []
         labels, noise = rng.integers(shape.k, size=shape.n), rng.standard_normal(usual.x.shape)
         sds = {"300 sds apart": np.full(shape.k, 0.01 * 2**0.5)}
         sds["one narrow"] = np.where(np.arange(shape.k) == 0, 1e-3, 1)
-        for name, sd in sds.items():
+        for sd in sds.values():
             x = (usual.mean[labels] + sd[labels, None] * noise).astype(np.float32)
             cov = (usual.cov.T * sd**2).T.astype(np.float32)
-            seconds = _pass(usual._replace(x=x, cov=cov))
+            works.append(usual._replace(x=x, cov=cov))
+        base, *times = _passes(usual, *works)
+        for name, seconds in zip(sds, times, strict=True):
             rows.append(Row(f"a pass / overlapping, ms: {shape}, {name}", seconds, base, 1.5))
     return rows
 
@@ -126,9 +128,9 @@ def missing() -> list[Row]:
     ):
         work = gaussian(shape)
         holes = np.random.default_rng(1).random(work.x.shape) < share
-        seconds = _pass(work._replace(x=np.where(holes, np.nan, work.x)))
+        seconds, base = _passes(work._replace(x=np.where(holes, np.nan, work.x)), work)
         name = f"a pass / complete rows, ms: {shape}, {share:.0%} missing"
-        rows.append(Row(name, seconds, _pass(work), target))
+        rows.append(Row(name, seconds, base, target))
     return rows
 
 

@@ -1,6 +1,7 @@
 """Time, memory and the machine's own rate."""
 
 import ctypes
+import functools
 import gc
 import re
 import time
@@ -15,6 +16,7 @@ from experiments.common import timed
 
 FEW, MANY = 1, 6  # iterations
 _BUDGET = 2.5  # seconds of repeats for one figure
+_TURNS, _LONG = 5, 11  # repeats and iterations, for a ratio near 1
 
 
 class Timing(NamedTuple):
@@ -41,6 +43,18 @@ def iterations(fit: Callable[[int], Any]) -> Timing:
         many.append(seconds)
         few.append(timed(lambda: fit(FEW))[0])
     return Timing(first, (min(many) - min(few)) / (MANY - FEW), min(many), memory, result)
+
+
+def in_turn(*fits: Callable[[int], Any]) -> np.ndarray:
+    """Seconds an iteration for several fits, which take turns so that all meet the same load."""
+    for fit in fits:
+        fit(FEW)
+    times = [
+        [[timed(functools.partial(fit, m))[0] for m in (FEW, _LONG)] for fit in fits]
+        for _ in range(_TURNS)
+    ]
+    few, many = np.min(times, 0).T
+    return (many - few) / (_LONG - FEW)
 
 
 def peak_memory(fn: Callable[[], Any]) -> tuple[float, Any]:

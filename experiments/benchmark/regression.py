@@ -30,9 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
     rows = []
     for dtype in (np.float64, np.float32):
         tables = jm.Given(y.astype(dtype), x.astype(dtype)), np.column_stack([x, y]).astype(dtype)
-        lines, gaussians = (
-            measure.iterations(functools.partial(_plain_em, start, table)).iteration
-            for start, table in zip(starts, tables, strict=True)
+        lines, gaussians = measure.in_turn(
+            *(functools.partial(_plain_em, *own) for own in zip(starts, tables, strict=True))
         )
         rows.append([dtype.__name__, lines * 1e3, gaussians * 1e3, lines / gaussians])
     header = ["type", "regression, ms", "full Gaussians, ms", "ratio"]

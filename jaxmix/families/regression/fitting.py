@@ -306,4 +306,9 @@ class Regressed(Regression):
 def _scatter(weight: Array, z: Array) -> Array:
     """Σ wᵢ zᵢ zᵢᵀ for each row of weights (K, B), as one matrix product."""
     k, m = len(weight), len(z)
-    return ((weight[:, None] * z[None]).reshape(k * m, -1) @ z.T).reshape(k, m, m)
+    if m >= 4 * k:  # K weighted copies of z are then far smaller than its products
+        return ((weight[:, None] * z[None]).reshape(k * m, -1) @ z.T).reshape(k, m, m)
+    rows, columns = np.tril_indices(m)
+    position = np.zeros((m, m), np.int32)
+    position[rows, columns] = position[columns, rows] = range(len(rows))
+    return (lax.optimization_barrier(z[rows] * z[columns]) @ weight.T).T[:, position]
