@@ -41,9 +41,18 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jax.numpy, np=np, jm=jaxmix)
 
 
+_compiled = []  # since the maps were last counted, which is too slow to do for every test
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and _compiled.append(event)
+)
+
+
 @pytest.fixture(autouse=True)
 def _room_to_compile():
     """Each compiled kernel is mapped apart, and XLA crashes at Linux's limit of 65,530 maps."""
+    if len(_compiled) < 5:
+        return
+    _compiled.clear()
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
