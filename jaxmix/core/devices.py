@@ -82,6 +82,13 @@ def follows_its_data(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def _arrays(tree: Tree) -> list[jax.Array]:
-    # JAX warns of an iterator that is a leaf by default, and a caller may pass one.
-    leaves = jax.tree.leaves(tree, is_leaf=lambda a: isinstance(a, Iterator))
+    leaves = jax.tree.leaves(tree, is_leaf=_is_opaque)
     return [a for a in leaves if isinstance(a, jax.Array) and not is_traced(a)]
+
+
+def _is_opaque(node: Any) -> bool:
+    """Nested lists of plain values are slow to walk, and JAX warns of an iterator unless told."""
+    first = node
+    while isinstance(first, list) and first:
+        first = first[0]
+    return isinstance(node, Iterator) or isinstance(first, int | float | str)
