@@ -27,6 +27,7 @@ from jaxmix.supports import Range, positive, real
 
 _NOISES = {"diag": Structure("VVI"), "spherical": Structure("VII")}
 _SMALL_SHARE = 0.02  # of noise; below it, a variance that is heading for zero is taken to get there
+_STALLED = 8  # times the float's limit; so near it, rounding hides which way a variance is heading
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,7 +129,7 @@ class LowRankNormal(Family):
         # If ψ alone could move, this is where the likelihood would be highest.
         best = old + (plain - old) / share**2
         stopped = ((noise > 1.0001 * wanted) & (variance > 2 * noise)) | (share < _SMALL_SHARE)
-        zero = (stopped & (best < TIED * noise)) | (noise < 1.0001 * limit)
+        zero = (stopped & (best < TIED * noise)) | (noise < _STALLED * limit)
         collapsed = (collapsed & free.any(1)) | (zero & free).any(1)
         new = hold(held, params, choose(count > 0, new.replace(noise=noise), params))
         return Update.of(self, new, collapsed, count)

@@ -73,7 +73,8 @@ def _eliminate(
         column, here = system[:, j], index == j
         v = jnp.where(here, 1, jnp.where(solved, -column, 0))  # column[j] is vᵀ H v
         least = ROUNDINGS * eps(v) * (v * v * size).sum()
-        least += 0 if reach is None else _CERTAIN * quadratic(v, reach)
+        if reach is not None:  # in float32 the steps drown in rounding before `_CERTAIN`
+            least += max(_CERTAIN, 8 * eps(v)) * quadratic(v, reach)
         sound = free[j] & (column[j] > least)
         row = system[j] / jnp.where(sound, column[j], 1)
         new = jnp.where(here[:, None], row[None], system - linalg.outer(column, row))
