@@ -47,6 +47,7 @@ def test_batched_jacobians_in_the_weights_match_central_differences():
     np.testing.assert_allclose(jacobians[0, :, 20], one_sided, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_in_a_fixed_value_match_the_closed_form_to_second_order():
     x = X[:, 0]
 

@@ -63,7 +63,7 @@ def test_a_block_of_zeros_is_kept_and_named(dtype):
     assert fit.collapsed.tolist() == [True, False, False]
 
 
-@both_types
+@mostly_single
 def test_saturated_pixels_are_a_cluster_that_select_can_choose(dtype):
     colours = [60, 90, 120, 150], [180, 140, 60, 100], [255] * 4
     x, labels = groups((colours[0], 10, 225), (colours[1], 10, 225), (colours[2], 0, 150))
@@ -121,7 +121,7 @@ def test_the_digits_cluster_well_and_held_out_rows_get_ordinary_scores(dtype):
     assert found > 0.5
 
 
-@both_types
+@mostly_single
 def test_one_step_in_a_column_that_was_constant_gets_an_ordinary_score(dtype):
     odd = ECOLI[:, 3] == 1
     with messages() as found:
@@ -141,7 +141,7 @@ REDUNDANT = {
 }
 
 
-@both_types
+@mostly_single
 @pytest.mark.parametrize("kind", REDUNDANT)
 def test_a_redundant_column_changes_only_a_constant(kind, dtype):
     x, words = REDUNDANT[kind][0].astype(dtype), REDUNDANT[kind][1]
@@ -260,7 +260,7 @@ def messy(seed):
     return x, jm.Mixture.create(FULL, np.divide(sizes, len(x)), mean=mean, cov=cov)
 
 
-@both_types
+@mostly_single
 def test_the_default_reaches_em_from_the_truth_or_says_what_it_set_aside(dtype):
     for seed in range(24):
         x, truth = messy(seed)

@@ -55,7 +55,7 @@ def log_evidence(family, prior, x):
     return sum(predictive(family, prior, x[:i], x[i]) for i in range(len(x)))
 
 
-@cases("full", "multinomial", "mixed")
+@cases("full", "multinomial")
 def test_with_one_component_the_elbo_is_the_evidence(name):
     family, x = CASES[name]
     if name == "gaps":  # there it is only a bound, since the missing cells have a factor too

@@ -102,6 +102,7 @@ def test_scatter_is_taken_about_a_fixed_mean_far_from_the_rows():
     np.testing.assert_allclose(fit.mixture.params.cov[0], (x - [50, -20]).T @ (x - [50, -20]) / 100)
 
 
+@pytest.mark.exhaustive
 def test_a_family_with_no_conditional_update_is_fixed_by_newton_steps():
     x = RNG(0).gamma(3, 2, 100)
     fit = jm.fit(jm.Fixed(jm.Gamma(), rate=[0.25]), x)

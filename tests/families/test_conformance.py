@@ -28,7 +28,10 @@ def over_cases(is_exhaustive):
 
 
 each_case = over_cases(lambda case: False)
-each_kind = over_cases(lambda case: case.variant)
+# Their batched fits are the slowest to compile. Their densities and updates are always checked.
+SLOW = {"gamma", "negative-binomial", "von-mises", "uniform-noise", "EVE", "VEV", "multivariate-t"}
+SLOW |= {"truncated-poisson", "independent-mixed"}
+each_kind = over_cases(lambda case: case.variant or case.name in SLOW)
 
 
 def usually(*names):
@@ -82,7 +85,7 @@ def test_update_maximises_q(case):
     assert checked(case.name).ok, checked(case.name)
 
 
-@over_cases(lambda case: case.variant or case.name in ("truncated-poisson", "multivariate-t"))
+@each_kind
 def test_likelihood_never_falls(case):
     x = draw(case)
     result = one_fit(x, checked(case.name).update)

@@ -94,6 +94,7 @@ def test_the_fit_is_the_maximum_of_the_conditional_likelihood(name):
     assert_allclose(jm.log_prob(result.mixture, rows), expected, rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_an_exponential_forgets_how_late_its_rows_entered():
     """The rate is the events over the time at risk, though only 1 in e³⁰⁰ lasts to its entry."""
     rng = np.random.default_rng(0)

@@ -63,12 +63,14 @@ def test_log_prob_is_that_of_the_observed_cells():
     )
 
 
-@pytest.mark.parametrize("covariance", [exhaustive("diag"), "tied"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("covariance", ["diag", "tied"])
 def test_the_update_of_a_constrained_structure_maximises_q(covariance):
     report = jm.check_m_step(jm.MultivariateNormal(covariance), holed(), 2)
     assert report.ok, report
 
 
+@pytest.mark.exhaustive
 def test_the_table_of_patterns_gives_the_same_fit_as_weighted_rows_under_jit():
     x = holed()
     large = jm.fit(FULL, np.tile(x, (30, 1)), init=TRUTH)

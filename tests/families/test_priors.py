@@ -122,6 +122,7 @@ def test_the_prior_counts_once_however_the_rows_come():
     assert_allclose(labelled.weights[1], 23 / 66)
 
 
+@pytest.mark.exhaustive
 def test_gradients_and_errors_are_those_of_the_mode():
     start = jm.Mixture.create(jm.Exponential(), [1], rate=[1])
 

@@ -84,6 +84,7 @@ def test_a_truncated_histogram_reaches_the_direct_maximum():
     )
 
 
+@pytest.mark.exhaustive
 def test_a_window_far_in_a_tail_has_the_right_cdf_moments_and_samples():
     mixture = jm.Mixture.create(jm.Truncated(jm.Normal(), low=40), [1], mean=[0], sd=[1])
     dist, x = truncnorm(0, 1, 40, np.inf), np.array([0, 40, 40.001, 40.05, np.inf])

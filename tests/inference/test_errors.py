@@ -23,6 +23,7 @@ def test_death_notices_give_the_reference_errors():
     assert "0.35" in repr(errors)
 
 
+@pytest.mark.exhaustive
 def test_lanes_in_float32_are_judged_apart():
     lanes = jax.vmap(lambda w: jm.standard_errors(NOTICES, VALUES.astype("f"), sample_weight=w))
     errors = lanes(np.stack([FREQUENCIES, FREQUENCIES[::-1]]))

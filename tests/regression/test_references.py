@@ -29,7 +29,7 @@ ANSWERS = {
     "centres-4": (*CENTRES, -155.753904, 8, [0.0994, 0.1797, 0.2396, 0.4813]),
     "gated": (jm.Gated(COUNTS), ARTICLES, -1565.996256, 10, [0.2275, 0.7725]),
 }
-USUAL = ("co2", "centres-4", "gated")
+USUAL = ("co2", "centres-4")
 
 
 @pytest.mark.parametrize("name", [n if n in USUAL else exhaustive(n) for n in ANSWERS])

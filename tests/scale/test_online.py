@@ -104,6 +104,7 @@ def test_steps_of_one_over_t_give_the_sample_covariance_in_each_lane():
     np.testing.assert_allclose(lanes.mixture.params.cov[:, 0], expected, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_family_fitted_by_newton_steps_reaches_its_maximum():
     x = 3 * np.random.default_rng(1).weibull(1.7, BATCHES.shape)
     start = jm.Mixture.create(jm.Weibull(), [1], shape=[1], scale=[2])

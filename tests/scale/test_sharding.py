@@ -13,15 +13,17 @@ from tests.scale import four_devices
 
 USUAL = [
     "eager_fit:auto",
-    "weights_with_a_whole_shard_of_garbage:auto",
     "uneven_rows:auto",
     "bad_rows_are_named:explicit",
     "evaluation:explicit",
     "work_follows_committed_data:auto",
-    "work_follows_the_default_device:auto",
-    "the_floor_and_rare_rows_are_those_of_one_device:auto",
     "only_statistics_are_exchanged:auto",
     "only_a_bounded_sample_is_gathered:explicit-set",
+]
+RARER = [
+    "weights_with_a_whole_shard_of_garbage:auto",
+    "work_follows_the_default_device:auto",
+    "the_floor_and_rare_rows_are_those_of_one_device:auto",
 ]
 CHECKS = [
     "jitted_fit",
@@ -69,8 +71,9 @@ def test_on_four_devices(outcomes, job):
             [f"{check}:{layout}" for layout in four_devices.LAYOUTS]
             for check in ("eager_fit", "jitted_fit", "bad_rows_are_named")
         ),
+        RARER,
     ],
-    ids=["auto", "explicit", "mixed", "eager", "jitted", "errors"],
+    ids=["auto", "explicit", "mixed", "eager", "jitted", "errors", "rarer"],
 )
 def test_every_check_and_every_layout(jobs):
     outcomes = run_on_four_devices(jobs, 880)
