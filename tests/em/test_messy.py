@@ -115,10 +115,7 @@ def test_the_digits_cluster_well_and_held_out_rows_get_ordinary_scores(dtype):
     assert (
         jm.log_prob(fit.mixture, x[:20]) - jm.log_prob(fit.mixture, x[:20] + np.eye(64)[0])
     ).max() < 7
-    found = agreement(fit.mixture, x, labels)
-    if jax.__version_info__ >= (0, 12) and dtype == np.float64 and 0.49 < found <= 0.5:
-        pytest.xfail("rounding leads this JAX to a likelier optimum, whose ARI is 0.494")
-    assert found > 0.5
+    assert agreement(fit.mixture, x, labels) > 0.5
 
 
 @mostly_single
