@@ -42,11 +42,16 @@ def sweep(
     """Add up the totals of the blocks in use, by the family's shortcut wherever it is accurate."""
     family, weights = mixture.family, mixture.weights
 
-    def add(kernel: Kernel, expand: Callable[[Array], Tree] = lambda x: x) -> Totals:
+    def add(
+        kernel: Kernel,
+        expand: Callable[[Array], Tree] = lambda x: x,
+        shorten: Callable[[Tree], Tree] = lambda stats: stats,
+    ) -> Totals:
         def of_block(block: Rows) -> Totals:
             return _block_totals(mixture, kernel, block, expand(block.x))
 
-        return add_shards(sweep_blocks(of_block, blocks, used), spread)
+        own = sweep_blocks(of_block, blocks, used)
+        return add_shards(own._replace(stats=shorten(own.stats)), spread)
 
     def accurate() -> Totals:
         return add(coupled.extended(mixture, tuning.kernel(family, mixture.params)))

@@ -23,8 +23,9 @@ class Kernel(NamedTuple):
     statistics: Callable[[Array, Array], Tree]
 
 
-# Makes a pass with a kernel and an `expand`. The totals have the fields `count` and `stats`.
-Add = Callable[[Kernel, Callable[[Array], Tree]], Any]
+# Makes a pass with a kernel, an `expand`, and a linear map that shortens a shard's statistics
+# before they are sent. The totals have the fields `count` and `stats`.
+Add = Callable[[Kernel, Callable[[Array], Tree], Callable[[Tree], Tree]], Any]
 
 
 class Repair(NamedTuple):

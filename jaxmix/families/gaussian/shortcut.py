@@ -96,11 +96,14 @@ class _Expanded:
     def redo(self, add: Add, forced: Array, floor: Floor | None) -> Any:
         """Accurate totals. A component that proves doubtful is then centred in every block."""
 
+        def joined(parts: Tree) -> Tree:
+            sums, exposed, centred = parts
+            return jax.tree.map(jnp.add, self.centre(sums, exposed), centred), exposed
+
         @jax.jit
         def attempt(forced: Array) -> tuple[Any, Array, Array]:
-            totals = add(self._patched(), lambda x: self._scored(x, forced))
-            sums, exposed, centred = totals.stats
-            stats = jax.tree.map(jnp.add, self.centre(sums, exposed), centred)
+            totals = add(self._patched(), lambda x: self._scored(x, forced), joined)
+            stats, exposed = totals.stats
             doubts = self.doubts(stats, totals.count, floor, exposed) & ~forced
             return totals._replace(stats=stats), forced | doubts, doubts.any()
 
