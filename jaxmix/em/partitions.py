@@ -22,6 +22,7 @@ _ROWS_EACH = 64  # for each centre
 _FEW_CENTRES = 8  # among more, k-means++ often puts two in one cluster and none in another
 _CLEAR = 0.85  # the mean responsibility of a component for its own rows
 _WILD = 4  # sds; rows beyond this are wild if they make nine tenths of the sd
+_TIED = 1e-3  # of a component's mean variance; a column with less holds little but rounding
 _MOST_WHITENED = 64  # features
 _FEW_FEATURES = 8  # with more, distances are worth a matrix product
 _UNTHREADED = 2**18  # terms in a product; OpenBLAS wakes its threads for more
@@ -121,10 +122,15 @@ def regrouped(cloud: Cloud, joint: Any, seed: Any) -> Any:
     host = kept[:, row].argmax()
     share = (kept[host] * weight / (kept[host] * weight).sum())[None]
     centred = z - (z * share).sum(1, keepdims=True)
-    centred = ratio(centred, xp.sqrt((centred**2 * share).sum(1)))
+    variance = (centred**2 * share).sum(1)
+    centred = ratio(centred, xp.sqrt(variance + _TIED * variance.mean()))
     towards = centred[:, row, None]
-    one_side = (towards * centred).sum(0) > u[2] * (towards**2).sum() / 2
-    core = (centred**2).mean(0) < (0.3 + u[2]) ** 2
+    along, radius = (towards * centred).sum(0), (centred**2).mean(0)
+    # In many columns all rows are about as far out, so the cuts keep within the rows' spread.
+    usual = (radius * share).sum()
+    reach, spread = (xp.sqrt((a**2 * share).sum()) for a in (along, radius - usual))
+    one_side = along > u[2] * xp.minimum((towards**2).sum() / 2, 1.5 * reach)
+    core = radius < usual + ((0.3 + u[2]) ** 2 - 1) * xp.minimum(usual, spread)
     taken = kept[host] * xp.where(u[3] < 0.65, one_side, core)
     return kept + (moved.astype(z.dtype) - (component == host))[:, None] * taken[None]
 

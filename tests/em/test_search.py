@@ -99,6 +99,14 @@ def test_partitions_are_the_same_in_numpy_and_under_jit():
     np.testing.assert_array_equal(partition(*arguments), jax.jit(partition)(*arguments))
 
 
+def test_regrouping_wide_rows_cuts_off_more_than_the_row_that_it_aims_at():
+    x = clusters(0, 9 * np.eye(3, 60), np.ones(3), 100)
+    cloud = partitions.Cloud.of(x.T, np.ones(300), None, np.ones(3, bool))
+    joint = -((x[None] - 9 * np.eye(3, 60)[:, None]) ** 2).sum(2) / 2
+    sizes = [partitions.regrouped(cloud, joint, fold(SEED, i)).sum(1).min() for i in range(40)]
+    assert np.percentile(sizes, 10) > 4
+
+
 def test_draws_are_uniform_and_unrelated_between_seeds():
     draws = np.array([uniforms(fold(SEED, i), (500,), float) for i in range(500)])
     for sample in (draws[0], draws[:, 0], draws.ravel()):
