@@ -33,6 +33,7 @@ _KEPT = 4096  # distinct values of a column; among so many, two are neighbours o
 _CHUNK = 2**20  # cells
 _ULPS = 8  # values this close differ only by the arithmetic that made them
 _CAP = 0.99  # of the data's own covariance
+_RARE = 2  # of log-likelihood; what a rare value costs a short run, beyond the log of its rarity
 _WITNESSES = 1024  # rows, at least, that a relation between columns is found on
 
 
@@ -100,6 +101,8 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
         extra = xp.where(constant, xp.maximum(GRID * step.max() ** 2, slight), 0)
         grid = xp.maximum(GRID * step**2, (1e-10 * extent) ** 2)
         cov = _CAP * ratio(profile.scatter, profile.weight.max())
+        variance = cov if cov.ndim == 1 else xp.diagonal(cov)
+        slack = _slack(step, variance)
         if cov.ndim == 1:
             least, involved = xp.fmin(grid, cov), constant
         else:
@@ -109,12 +112,26 @@ def floor_from(family: Family, profile: Profile, witnesses: Rows) -> Floor:
             carry = xp.where(constant[:, None], 0, carry)
             extra = xp.where(flat, xp.maximum(GRID * step**2, eps(step) ** 0.4 * extent**2), extra)
             least = carry @ _capped(grid, cov, ~(flat | constant)) @ carry.T
+            slack = (carry * xp.where(flat, 0, slack)[None]) @ carry.T
             parts = flat[:, None] & (abs(carry) * extent[None] > 1e-3 * extent[:, None])
             involved = constant | flat | parts.any(0)
-        variance = cov if cov.ndim == 1 else xp.diagonal(cov)
         clarity = xp.where(extra > 0, 0, xp.where(step > 0, 1 / (1 + step**2 / variance), 1))
-    least, extra, step, clarity = (xp.asarray(a, dtype) for a in (least, extra, step, clarity))
-    return Floor(least, extra, step, involved, clarity, xp.ones((), dtype))
+    least, slack, extra, step, clarity = (
+        xp.asarray(a, dtype) for a in (least, slack, extra, step, clarity)
+    )
+    return Floor(least, slack, extra, step, clarity, xp.ones((), dtype), involved)
+
+
+def _slack(step: Any, variance: Any) -> Any:
+    """What widens a nearly constant column (d,) until its odd values cost what they are worth.
+
+    If a share p of the rows is one step off, the variance is p h², and each of them costs 1 / 2p.
+    That is n / 2 in all, for any component that takes them, where the evidence is log(1 / p) each.
+    """
+    xp = namespace(step)
+    share = variance / step**2
+    rare = (step > 0) & (share > 0) & (share < GRID)
+    return xp.where(rare, xp.maximum(step**2 / (2 * (_RARE - xp.log(share))) - variance, 0), 0)
 
 
 @compiled("spread")

@@ -63,6 +63,8 @@ class Search:
     def __init__(self, stages: Stages, plan: Plan) -> None:
         self.stages, self.problem, self.rows, self.plan = stages, stages.problem, stages.rows, plan
         self.xp, self.cloud = namespace(stages.rows), stages.cloud()
+        floor = self.problem.options.floor
+        self.has_slack: Any = np.False_ if floor is None else floor.slack.any()
 
     def only_start(self) -> Mixture:
         """The start to use when there is no choice between starts."""
@@ -121,19 +123,24 @@ class Search:
         leads = best.outcome.standing.beats(race.best.outcome.standing) | (final & ~race.closing)
         lane_of = xp.arange(self.size, dtype=np.int32) - race.tried
         new = ~final & (lane_of >= 0) & (lane_of < self.width)
-        results = runs.start, runs.outcome.standing, runs.outcome.fit.converged
+        # Without the slack, a finalist would not retrace its short run. So it goes on from the end.
+        resumed = choose(self.has_slack, runs.outcome.fit.mixture, runs.start)
+        results = resumed, runs.outcome.standing, runs.outcome.fit.converged
         results = take(results, xp.clip(lane_of, 0, self.width - 1))
         grade, score, discount, spike = runs.outcome.standing
         claims = score + discount - xp.where(spike < self.rows.width + 2.5, 10 * _FAR, 0 * score)
         claims -= xp.where(spike == np.inf, _FAR, 0 * score)  # it owes its lead to rounding alone
         claims = xp.where((grade == WHOLE) & (discount > 1), claims, -np.inf)
         rival = take((runs.outcome.fit.mixture, claims), claims.argmax())
+        # Losing the slack raises the winner's likelihood, and would raise its rival's too.
+        rise = best.outcome.fit.log_likelihood - race.best.outcome.fit.log_likelihood
+        claim = race.claim + xp.where(self.has_slack & final & ~race.closing, rise, 0)
         return _Race(
             race.tried + new.sum(dtype=np.int32),
             final,
             choose(leads, best, race.best),
             *choose(new, results, (race.starts, spent, race.settled)),
-            *choose(rival[1] > race.claim, rival, (race.likeliest, race.claim)),
+            *choose(rival[1] > claim, rival, (race.likeliest, claim)),
         )
 
     def _unfinished(self, race: _Race) -> Any:
@@ -172,9 +179,10 @@ class Search:
         xp, table = self.xp, race.table
         first = take(table, table.leader())
         slots, live = [], []
+        near = xp.where(self.has_slack, _FAR, 1)  # the floor itself decides what slack leaves close
         for place in range(min(_FINALISTS, self.width)):
             slot = table.leader()
-            margin = xp.where(race.settled[slot], 1, self._margin())
+            margin = xp.where(race.settled[slot], near, self._margin())
             close = (table.grade[slot] == first.grade) & (table.score[slot] > first.score - margin)
             slots.append(slot)
             live.append((close & (first.grade < FAILED)) | (place == 0))
@@ -240,8 +248,11 @@ class Search:
         max_iter = xp.where(brief, xp.minimum(max_iter, _BRIEF_PASSES), max_iter)
         grade, score, *_ = race.best.outcome.standing
         behind = score - 2 * self._margin()
+        if floor := options.floor:
+            floor = floor._replace(least=floor.least + xp.where(brief, floor.slack, 0))
         return dataclasses.replace(
             options,
+            floor=floor,
             tol=tol,
             max_iter=xp.where(on, max_iter, 0),
             hopeless=xp.where(brief & (grade == WHOLE), behind, options.hopeless),

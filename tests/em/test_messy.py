@@ -119,6 +119,23 @@ def test_the_digits_cluster_well_and_held_out_rows_get_ordinary_scores(dtype):
 
 
 @mostly_single
+@pytest.mark.parametrize("family", [FULL, exhaustive(DIAG)])
+def test_a_rare_flag_that_is_noise_takes_no_component(family, dtype):
+    x, labels = groups(([0, 0], 1, 200), ([6, 0], 1, 200), ([0, 6], 1, 200))
+    x = np.c_[x, np.random.default_rng(1).random(600) < 0.02].astype(dtype)
+    assert agreement(jm.fit(family, x, 3).mixture, x, labels) > 0.95
+
+
+@mostly_single
+@pytest.mark.parametrize(("family", "flagged"), [(DIAG, 6), (FULL, 40)])
+def test_a_cluster_that_only_a_rare_flag_marks_is_found(family, flagged, dtype):
+    x, labels = groups(([0, 0], 1, 300 - flagged), ([6, 0], 1, 300), ([0, 0], 1, flagged))
+    x = np.c_[x, labels == 2].astype(dtype)
+    found = np.asarray(jm.predict(jm.fit(family, x, 3).mixture, x))
+    np.testing.assert_array_equal(found == found[-1], labels == 2)
+
+
+@mostly_single
 def test_one_step_in_a_column_that_was_constant_gets_an_ordinary_score(dtype):
     odd = ECOLI[:, 3] == 1
     with messages() as found:

@@ -21,19 +21,21 @@ class Floor(NamedTuple):
 
     Attributes:
         least: The least variances (d,), or the least covariance (d, d) if `has_matrix`.
+        slack: What the search's short runs add to that, in columns that are nearly constant.
         extra: The variance (d,) to add to each column that is constant, or follows from others.
         step: Each column's grid (d,).
-        involved: The columns (d,) that are constant or in such a relation.
         clarity: The share (d,) of each column's variance that is more than a step; 0 if it is flat.
         row: The sample weight that stands for one row.
+        involved: The columns (d,) that are constant, or in a relation with others.
     """
 
     least: Any
+    slack: Any
     extra: Any
     step: Any
-    involved: Any
     clarity: Any
     row: Any
+    involved: Any
 
     @property
     def variance(self) -> Array:
