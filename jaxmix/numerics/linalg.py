@@ -39,6 +39,17 @@ def symmetric(matrices: Array) -> Array:
     return (matrices + matrices.mT) / 2
 
 
+def triangle(d: int, skip: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower triangle's rows and columns after its first `skip` entries, and a table (d, d).
+
+    The table gives the place in that list of each entry of a symmetric matrix.
+    """
+    rows, columns = (index[skip:] for index in np.tril_indices(d))
+    position = np.zeros((d, d), np.int32)
+    position[rows, columns] = position[columns, rows] = range(len(rows))
+    return rows, columns, position
+
+
 def cholesky(matrices: Array) -> Array:
     """The lower triangular L with L Lᵀ = A. It holds NaN unless A is positive definite."""
     d = matrices.shape[-1]

@@ -48,14 +48,12 @@ def _diagonal_features(offset: Array, precision: Array) -> Expansion:
 def _features(offset: Array, white: Array) -> Expansion:
     """The log-density is linear in x and the lower triangle of x xᵀ, and so are the statistics."""
     d = offset.shape[1]
-    rows, columns = (index[1:] for index in np.tril_indices(d + 1))
+    rows, columns, position = linalg.triangle(d + 1, skip=1)
     centre = white @ offset[..., None]
     affine = jnp.concatenate([-centre, white], -1)
     halved = np.where(rows == columns, -0.5, -1).astype(offset.dtype)[None]
     slopes = (affine.mT @ affine)[:, rows, columns] * halved
     constant = log_constant(linalg.diagonal(white)) - 0.5 * (centre**2).sum((1, 2))
-    position = np.zeros((d + 1, d + 1), np.int32)
-    position[rows, columns] = position[columns, rows] = range(len(rows))
 
     def features(x: Array) -> Array:
         padded = jnp.concatenate([jnp.ones_like(x[:1]), x])

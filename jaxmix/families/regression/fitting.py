@@ -308,7 +308,5 @@ def _scatter(weight: Array, z: Array) -> Array:
     k, m = len(weight), len(z)
     if m >= 4 * k:  # K weighted copies of z are then far smaller than its products
         return ((weight[:, None] * z[None]).reshape(k * m, -1) @ z.T).reshape(k, m, m)
-    rows, columns = np.tril_indices(m)
-    position = np.zeros((m, m), np.int32)
-    position[rows, columns] = position[columns, rows] = range(len(rows))
+    rows, columns, position = linalg.triangle(m)
     return (lax.optimization_barrier(z[rows] * z[columns]) @ weight.T).T[:, position]
