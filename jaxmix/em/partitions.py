@@ -120,9 +120,9 @@ def regrouped(cloud: Cloud, joint: Any, seed: Any) -> Any:
     surprise = xp.clip((score * weight).sum() / weight.sum() - score, 0, 1e3)
     row = pick(weight * (1 + surprise + surprise**2 / 4), u[1:2])[0]
     host = kept[:, row].argmax()
-    share = (kept[host] * weight / (kept[host] * weight).sum())[None]
-    centred = z - (z * share).sum(1, keepdims=True)
-    variance = (centred**2 * share).sum(1)
+    share = kept[host] * weight / (kept[host] * weight).sum()
+    centred = z - (z * share[None]).sum(1, keepdims=True)
+    variance = (centred**2 * share[None]).sum(1)
     centred = ratio(centred, xp.sqrt(variance + _TIED * variance.mean()))
     towards = centred[:, row, None]
     along, radius = (towards * centred).sum(0), (centred**2).mean(0)
