@@ -192,7 +192,8 @@ def only_a_bounded_sample_is_gathered(layout):
 
 
 def a_pass_exchanges_what_the_manual_says(layout):
-    for d, k, values in [(4, 4, 61), (32, 16, 8977)]:
+    # The larger pass is repaired by component, which sends one more count for each.
+    for d, k, values, counts in [(4, 4, 61, 1), (32, 16, 8977, 2)]:
         family = jm.MultivariateNormal()
         init = jm.Mixture.create(family, [1 / k] * k, mean=np.eye(k, d), cov=[np.eye(d)] * k)
         jitted = jax.jit(lambda x, init: jm.fit(init.family, x, init=init))
@@ -200,7 +201,7 @@ def a_pass_exchanges_what_the_manual_says(layout):
         found = exchanges(lowered.compile().as_text())
         assert ("all-reduce", values) in found, found
         added = [size for kind, size in found if kind == "all-reduce"]
-        assert max(added) <= 1 + k * (2 + d + d * d), found
+        assert max(added) == 1 + k * (counts + d + d * d), found
 
 
 @contextlib.contextmanager
